@@ -5,7 +5,7 @@ import itertools
 import pickle
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -16,13 +16,15 @@ from .._engine.loop import Outcome
 from .._errors import InputError, SolverError, import_extra
 from .._model.model import Model
 from .._model.numbers import float_type
-from .digest import code_digest
+from .digest import digest_of, model_fingerprints, software, summary_fingerprint
+from .expressions import Fingerprint
 from .members import Members
 from .sweep import Sweep
 
 _BLOCK_BYTES = 2**25
 _LARGEST_BLOCK = 4096
 _QUEUED_PER_THREAD = 2
+SUMMARY = "the summary"  # among the names of a model's functions
 
 Blocks = Iterator[tuple[range, Outcome]]
 
@@ -38,6 +40,14 @@ class Job:
 
     def sweep(self, like: Members) -> Sweep:
         return Sweep(self.model, like, self.times, start=self.start, **self.options)
+
+    def fingerprints(self, sweep: Sweep, like: Members) -> dict[str, Fingerprint]:
+        """Of the model's functions and the summary, by name."""
+        found = model_fingerprints(sweep)
+        if summary := self.options.get("summary"):
+            bare = replace(self, options={**self.options, "summary": None, "keep_final": True})
+            found[SUMMARY] = summary_fingerprint(sweep, summary, lambda: bare.sweep(like))
+        return found
 
 
 def block_size(sweep: Sweep, members: int, client: Any) -> int:
@@ -98,7 +108,7 @@ def _on_cluster(
         raise InputError(f"client must be a distributed.Client, not {client!r}.")
     if job.options.get("devices"):
         raise InputError("Each worker uses its own devices. Leave out devices=.")
-    order = (str(float_type()), shipped(job), code_digest(sweep, members))
+    order = (str(float_type()), shipped(job), _code_digest(job, sweep, members))
     waiting, running = iter(blocks), {}
     try:
         while True:
@@ -122,6 +132,10 @@ def _on_cluster(
             client.cancel(list(running))
 
 
+def _code_digest(job: Job, sweep: Sweep, like: Members) -> str:
+    return digest_of(repr((software(), sorted(job.fingerprints(sweep, like).items()))))
+
+
 _last_sweep: dict[tuple[str, bytes, str], Sweep] = {}
 _building = threading.Lock()
 
@@ -132,11 +146,13 @@ def run_block(precision: str, job: bytes, code: str, members: bytes, first: int)
         configure(precision=precision)
         part, key = pickle.loads(members), (precision, job, code)
         if key not in _last_sweep:
-            sweep = pickle.loads(job).sweep(part)
-            if code_digest(sweep, part) != code:
+            arrived = pickle.loads(job)
+            sweep = arrived.sweep(part)
+            if _code_digest(arrived, sweep, part) != code:
                 raise InputError(
-                    "A worker makes another program of this model than this process does. Give the "
-                    "workers the same versions of ebtjax, JAX and the model's own packages."
+                    "A worker has other software than this process, or other code for the model. "
+                    "Give the workers the same versions of ebtjax, JAX, diffrax and the model's "
+                    "own packages."
                 )
             _last_sweep.clear()
             _last_sweep[key] = sweep

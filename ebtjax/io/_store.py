@@ -6,15 +6,18 @@ full disk or a power cut leaves half written is computed again.
 
 import json
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._engine.state import State
+from .._ensemble.digest import digest_of
 from .._ensemble.members import Members
-from .._ensemble.result import Ensemble
+from .._ensemble.result import Ensemble, as_ensemble
+from .._ensemble.sweep import Sweep
 from .._errors import InputError, import_extra
 from ._formats import RESULT, STATE, check_stamp
 from ._results import quiet_zarr, stamped
@@ -24,6 +27,7 @@ PENDING = -1  # the status of a member that has not been run
 _CHECKSUMS = "progress/checksum"
 _FINAL = "final"
 _COLUMN_CHUNK = 2**20
+_UNDECODABLE = (ValueError, RuntimeError)  # what a chunk raises that was cut short
 
 
 class Store:
@@ -37,15 +41,60 @@ class Store:
             raise InputError(f"{path} was saved whole, and not by a streamed sweep.")
         facts = self.group["progress"].attrs
         self.identity: dict[str, Any] = json.loads(facts["identity"])
+        if "histogram of" not in self.identity:  # the oldest stores have only the coordinates
+            self.identity["histogram of"] = self._histograms()
+        self._path = path
+        # The software and the functions of each process that has written here, in order.
+        self.writers: list[Mapping[str, Any]] = [
+            self.identity,
+            *json.loads(facts.get("later_writers", "[]")),
+        ]
         self.count, self._block = self.identity["number of members"], facts["block"]
         self._arrays = {name: self.group[name] for name in facts["arrays"]}
         self._checksums = self.group[_CHECKSUMS]
 
+    @property
+    def blocks(self) -> list[range]:
+        firsts = range(0, self.count, self._block)
+        return [range(first, min(first + self._block, self.count)) for first in firsts]
+
     def unfinished(self) -> list[range]:
         """The members of each block that is absent or damaged."""
-        firsts = range(0, self.count, self._block)
-        blocks = (range(first, min(first + self._block, self.count)) for first in firsts)
-        return [rows for rows in blocks if not self._is_whole(rows)]
+        return [rows for rows in self.blocks if not self._is_whole(rows)]
+
+    def is_blank(self) -> bool:
+        """Whether no block was ever finished."""
+        try:
+            return bool(np.all(self._checksums[:] == PENDING))
+        except _UNDECODABLE:
+            return False
+
+    def read(self, name: str, blocks: Sequence[range]) -> np.ndarray:
+        return np.concatenate([self._arrays[name][rows.start : rows.stop] for rows in blocks])
+
+    def fits(self, sweep: Sweep, members: Members) -> bool:
+        """Whether this sweep's results have the store's arrays."""
+        like = blank(sweep, members)
+        if like.final is not None:
+            header = json.loads(json.dumps(taken_apart(like.final)[0]))
+            if header != dict(self.group[_FINAL].attrs):
+                return False
+        wanted, stored = (
+            {name: (x.shape[1:], x.dtype) for name, x in arrays.items()}
+            for arrays in (_block_arrays(like), self._arrays)
+        )
+        return wanted == stored
+
+    def add_writer(self, identity: Mapping[str, Any], *, members: int, deviation: float) -> None:
+        """Record that other software goes on with so many members, before it writes any."""
+        zarr = import_extra("zarr", "zarr")
+        self.writers.append({key: identity[key] for key in ("version of", "functions", "tracing")})
+        group = zarr.open_group(self._path, mode="r+", use_consolidated=False)
+        entry = {"versions": identity["version of"], "members": members, "deviation": deviation}
+        group.attrs["resumed"] = json.dumps([*json.loads(group.attrs.get("resumed", "[]")), entry])
+        group["progress"].attrs["later_writers"] = json.dumps(self.writers[1:])
+        with quiet_zarr():
+            zarr.consolidate_metadata(self._path)
 
     def write(self, rows: range, runs: Ensemble) -> None:
         values = _block_arrays(runs)
@@ -58,8 +107,23 @@ class Store:
             expected = int(self._checksums[rows.start // self._block])
             parts = (array[rows.start : rows.stop] for array in self._arrays.values())
             return expected != PENDING and expected == _checksum(parts)
-        except (ValueError, RuntimeError):  # a chunk that was cut short cannot be decoded
+        except _UNDECODABLE:
             return False
+
+    def _histograms(self) -> dict[str, str]:
+        axes = [name.removesuffix("_lower") for name in self.group if name.endswith("_class_lower")]
+        return {
+            axis.removesuffix("_class"): digest_of(
+                np.append(self.group[f"{axis}_lower"][:], self.group[f"{axis}_upper"][-1])
+            )
+            for axis in axes
+        }
+
+
+def blank(sweep: Sweep, members: Members) -> Ensemble:
+    """One member of zeros, which shows the shapes of the results."""
+    zeros = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), sweep.shapes)
+    return as_ensemble(sweep, members.take(np.zeros(1, int)), zeros)
 
 
 def create(

@@ -9,24 +9,23 @@ from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from .._engine.monitor import Verdict
 from .._engine.start_checks import check_start_values
 from .._engine.status import explain
 from .._ensemble.blocks import Job, block_size, computed_blocks
-from .._ensemble.members import Members, checked_members, split_values
+from .._ensemble.members import checked_members, split_values
 from .._ensemble.progress import progress_bar
 from .._ensemble.result import Ensemble, as_ensemble
-from .._ensemble.sweep import Sweep
 from .._errors import InputError, import_extra
 from .._model.model import Model
 from .._model.probe import as_arrays
+from ._admission import Admitted, admitted
 from ._atomic import atomic_store, check_store_target
 from ._decode import FilePath
-from ._identity import differences, identity
-from ._store import Store, create
+from ._identity import Facts, Work, identity
+from ._store import blank, create
 
 if TYPE_CHECKING:
     import xarray
@@ -52,12 +51,14 @@ def stream(
     """Run an ensemble into a Zarr store, in memory that does not grow with its results.
 
     The same call resumes an unfinished store, and returns a finished one at once. A store made by
-    other work is refused. The result is `xarray.open_zarr(path)`, read as it is used.
+    other work is refused. After an upgrade, some members may be computed again, and must agree with
+    the store. The result is `xarray.open_zarr(path)`, read as it is used.
 
     Args:
         client: a `distributed.Client` whose workers compute. Only this process writes.
         block: how many members are stored together, and so the most that a kill can cost here.
-        overwrite: whether to replace a store that was made by other work.
+        overwrite: whether to replace a store that was made by other work. An upgrade alone never
+            makes it other work.
         keep_final: whether to store each member's last state, for `load_state(path)`.
         start, progress, check, options: as for `ensemble`.
     """
@@ -92,19 +93,9 @@ def filled(
     job = Job(model, times, start if table.start is None else None, options)
     sweep = job.sweep(table)
     check_start_values(sweep.plan.program.blueprint, split_values(table.values)[1])
-    facts = identity(sweep, table)
-    if _must_begin(target, facts, overwrite):
-        _begin(
-            path,
-            sweep,
-            table,
-            int(block or block_size(sweep, table.count, client)),
-            facts,
-            overwrite,
-        )
-    with _locked(target), _resumable(path):
-        store = _resumed(target, facts)
-        blocks = store.unfinished()
+    size = int(block or block_size(sweep, table.count, client))
+    with _opened(path, target, Work(job, table, sweep), size, overwrite) as found, _resumable(path):
+        store, (job, _, sweep), blocks = found
         with (
             progress_bar(table.count, progress, table.count - sum(map(len, blocks))) as advance,
             computed_blocks(job, sweep, table, blocks, client, advance) as outcomes,
@@ -130,22 +121,27 @@ def failures_in_words(runs: Ensemble) -> str:
     )
 
 
-def _must_begin(path: Path, facts: Any, overwrite: bool) -> bool:
-    """Even with `overwrite`, the same work is resumed: a command may be repeated as it stands."""
-    if not (path.exists() and any(path.iterdir())):
-        return True
-    try:
-        _resumed(path, facts)
-    except InputError:
-        if not overwrite:
-            raise
-        return True
-    return False
+@contextlib.contextmanager
+def _opened(
+    path: FilePath, target: Path, work: Work, block: int, overwrite: bool
+) -> Iterator[Admitted]:
+    """The locked store, which is made anew if there is none to go on with."""
+    facts, exists = identity(work), target.exists() and any(target.iterdir())
+    if exists:
+        with _locked(target):
+            if found := admitted(target, work, facts, overwrite=overwrite):
+                yield found
+                return
+    _begin(path, work, block, facts, overwrite or exists)
+    with _locked(target):
+        found = admitted(target, work, facts, overwrite=False)
+        if found is None:
+            raise InputError(f"Another process has replaced {path}. Repeat the sweep.")
+        yield found
 
 
-def _begin(
-    path: FilePath, sweep: Sweep, table: Members, block: int, facts: Any, overwrite: bool
-) -> None:
+def _begin(path: FilePath, work: Work, block: int, facts: Facts, overwrite: bool) -> None:
+    _, table, sweep = work
     needed = table.count * sweep.bytes_per_member
     free = shutil.disk_usage(Path(path).expanduser().resolve().parent).free
     if needed > 2 * free:  # compression seldom halves a result
@@ -153,22 +149,9 @@ def _begin(
             f"The result would take about {needed / 1e9:.3g} GB, and the disk of {path} has "
             f"{free / 1e9:.3g} GB free. Keep less with outputs=, summary= or fewer times."
         )
-    blank = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), sweep.shapes)
-    like = as_ensemble(sweep, table.take(np.zeros(1, int)), blank)
     held = _locked(Path(path).expanduser())  # a store that is being written is not replaced
     with held, atomic_store(path, overwrite=overwrite) as draft:
-        create(draft, like, table, min(block, table.count), facts)
-
-
-def _resumed(path: Path, facts: Any) -> Store:
-    remedy = "Choose another name, or pass overwrite=True to replace it."
-    try:
-        store = Store(path)
-    except InputError as error:
-        raise InputError(f"{error} {remedy}") from None
-    if found := differences(store.identity, facts):
-        raise InputError(f"{path} was made by another sweep: {'; '.join(found[:6])}. {remedy}")
-    return store
+        create(draft, blank(sweep, table), table, min(block, table.count), facts)
 
 
 @contextlib.contextmanager
