@@ -4,6 +4,7 @@ from . import models as models
 from . import plot as plot
 from ._accuracy.compare import compare as compare
 from ._accuracy.convergence import convergence as convergence
+from ._accuracy.cross_check import cross_check as cross_check
 from ._analysis.boundary import boundary as boundary
 from ._analysis.continuation import continuation as continuation
 from ._analysis.equilibrium import equilibrium as equilibrium

@@ -17,6 +17,7 @@ import ebtjax as ebt
 from ebtjax import _cli
 from ebtjax._accuracy.compare import Comparison, Pair
 from ebtjax._accuracy.convergence import Convergence
+from ebtjax._accuracy.cross_check import CrossCheck
 from ebtjax._analysis.boundary import Boundary
 from ebtjax._analysis.diagram import Branch, Diagram, Point
 from ebtjax._analysis.equilibrium import Equilibrium
@@ -60,6 +61,7 @@ compare(run, table, *, columns=None)
 configure(*, precision="float64", cache=True)
 continuation(model, ranges, *, guess=None, stability=True, step=0.05, period=None, **settings)
 convergence(model, times, *, max_error=0.001, outputs=None, **options)
+cross_check(model, times, *, start=None, max_error=None, outputs=None, max_pieces=None, **options)
 density(function, *, cohorts=64, **i_states)
 derived(unit="")
 ensemble(model, members, times, *, start=None, summary=None, keep_final=True, chunk=None,
@@ -160,6 +162,8 @@ Attractors: direction hysteresis labels message model_name ok parameters period 
 Behaviour: maximum mean minimum period verdict
 Convergence: capacity capacity_error cycle cycle_error error errors max_error message model_name ok
     order settings
+CrossCheck: accuracies accuracy error errors max_error message ok pieces reference run times
+    worst_output worst_time to_pandas()
 Comparison: error errors model_name notes pairs time_unit to_pandas()
 Pair: deviation ours theirs times unit
 EbtToolRun: model options start time times
@@ -225,6 +229,7 @@ fit model data: SCENARIO FILES --bounds --errors --free --from --histogram --jso
 check-gradients model: SCENARIO TIMES --json --max-error --outputs --parameters --reverse
 verify model: --json
 convergence model: SCENARIO TIMES --json --max-error --outputs
+cross-check model: SCENARIO TIMES --json --max-error --max-pieces --outputs
 compare model table: SCENARIO --column --every --from --json --max-error --outputs --overwrite
     --plot --run
 """
@@ -248,8 +253,8 @@ MODULES = {"": ebt, "io.": ebt.io, "plot.": ebt.plot, "responses.": ebt.models.r
 RESULTS = [
     ebt.Run, ebt.Ensemble, ebt.State, SobolIndices, Indices, Sensitivity, GradientCheck, Finding,
     Fit, Profile, LifeHistory, Equilibrium, Stability, Diagram, Boundary, Branch, Point, Attractors,
-    Behaviour, Convergence, Comparison, Pair, EbtToolRun, EbtToolState, EbtToolCohorts,
-    EbtToolControls, EbtToolBifurcation,
+    Behaviour, Convergence, CrossCheck, Comparison, Pair, EbtToolRun, EbtToolState,
+    EbtToolCohorts, EbtToolControls, EbtToolBifurcation,
 ]  # fmt: skip
 CLASSES = [ebt.Population, ebt.Model, ebt.Settings, *RESULTS]
 PACKAGE = Path(ebt.__file__).parent
@@ -324,7 +329,7 @@ def imports():
 def test_names_and_signatures():
     found = {prefix + name for prefix, module in MODULES.items() for name in public_names(module)}
     assert found == set(entries(NAMES))
-    assert len(ebt.__all__) <= 45
+    assert len(ebt.__all__) <= 55
 
 
 def test_attributes_and_methods():

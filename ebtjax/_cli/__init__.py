@@ -28,6 +28,7 @@ COMMANDS = {
     "check-gradients": "fit.check_gradients",
     "verify": "accuracy.verify",
     "convergence": "accuracy.convergence",
+    "cross-check": "accuracy.cross_check",
     "compare": "accuracy.compare",
 }
 

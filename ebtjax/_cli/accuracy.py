@@ -1,4 +1,4 @@
-"""`verify`, `convergence` and `compare`."""
+"""`verify`, `convergence`, `cross-check` and `compare`."""
 
 import dataclasses
 import math
@@ -13,6 +13,7 @@ from typer import Argument, Exit
 
 from .._accuracy.compare import compare as compare_with
 from .._accuracy.convergence import convergence as study
+from .._accuracy.cross_check import cross_check as solve_twice
 from .._engine.plan import make_plan
 from .._engine.simulate import simulate
 from .._errors import InputError, unknown_name
@@ -84,6 +85,43 @@ def convergence(
     fields = ("ok", "error", "errors", "cycle_error", "capacity_error", "order", "message")
     recommended = {"cycle": result.cycle, "capacity": result.capacity}
     print_json({name: getattr(result, name) for name in fields} | {"recommended": recommended})
+
+
+@command("ebtjax cross-check daphnia --set mu=0.11 --until 50 --outputs food,number")
+def cross_check(
+    scenario: ScenarioOptions,
+    span: TimeOptions,
+    numerics: Numerics,
+    max_error: Annotated[
+        float | None,
+        flag("--max-error", "X", "The relative error that passes. Default: the tolerance."),
+    ] = None,
+    outputs: Annotated[
+        list[str] | None, flag("--outputs", "NAMES", "What to judge. Default: all.")
+    ] = None,
+    max_pieces: Annotated[
+        int | None,
+        flag("--max-pieces", "N", "The most small pulses into which births are cut."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Solve a model a second way, and show where a run differs.
+
+    The exit status is 1 if the run fails, or differs by more than --max-error.
+    """
+    model, start, time, seed = scenario.load()
+    options = numerics.keywords() | {"max_error": max_error, "max_pieces": max_pieces}
+    result = solve_twice(
+        model, span.times(time), start=start, seed=seed, outputs=names(outputs) or None, **options
+    )
+    if as_json:
+        fields = ("ok", "message", "error", "errors", "accuracy", "accuracies", "worst_output")
+        fields += ("worst_time", "times", "reference")
+        print_json({name: getattr(result, name) for name in fields})
+    else:
+        print(result)
+    if not result.ok:
+        raise Exit(1)
 
 
 @command(
