@@ -29,6 +29,7 @@ from ._fitting.check import check_gradients as check_gradients
 from ._fitting.fit import fit as fit
 from ._fitting.likelihood import likelihood as likelihood
 from ._fitting.sensitivity import sensitivity as sensitivity
+from ._model.density import density as density
 from ._model.fields import option as option
 from ._model.fields import parameter as parameter
 from ._model.forcing import Noise as Noise
@@ -43,6 +44,5 @@ from ._model.settings import Settings as Settings
 from ._model.stages import Condition as Condition
 from ._model.stages import Limit as Limit
 from ._model.stages import Stage as Stage
-from ._model.start import density as density
 
 __all__: list[str]

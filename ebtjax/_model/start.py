@@ -1,9 +1,8 @@
 """Starts as users write them: a mapping of environment values and columns of cohorts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,55 +10,9 @@ from .._errors import InputError, unknown_name
 from .calling import call_user
 from .layout import Layout, PopulationLayout
 from .model import Model
-from .numbers import as_floats, is_traced, ratio
+from .numbers import as_floats, is_traced
 
 START = "start."  # names an entry of the start among parameters, as "start.food"
-
-
-def density(
-    function: Callable[[Any], Any], *, cohorts: int = 64, **i_states: Any
-) -> dict[str, Any]:
-    """Cut a density into cohorts of equal width, for a start or for stocking.
-
-    `start={"food": 0.2, **density(lambda x: 5 * jnp.exp(-x), length=(0.6, 3.0))}`
-
-    Args:
-        function: individuals per unit of the i-state whose range is given.
-        cohorts: how many cohorts to make.
-        i_states: one as `(lowest, highest)`; each other as a number or a function of that one.
-    """
-    ranges = [name for name, value in i_states.items() if isinstance(value, tuple | list)]
-    if len(ranges) != 1 or len(i_states[ranges[0]]) != 2 or cohorts < 1:
-        raise InputError(
-            "density needs one or more cohorts and the range of exactly one i-state, as in "
-            "density(function, length=(0.6, 3.0))."
-        )
-    name = ranges[0]
-    lowest, highest = i_states.pop(name)
-    if not is_traced((lowest, highest)) and not -np.inf < lowest < highest < np.inf:
-        raise InputError(f"The range of {name} must be finite and run upwards.")
-    width = (highest - lowest) / cohorts
-    edges = lowest + width * np.arange(cohorts + 1)
-    nodes, weights = np.polynomial.legendre.leggauss(5)
-    offsets = width * (nodes[None, :] + 1) / 2
-    numbers = _at_each(function, edges[:-1, None] + offsets) * weights[None, :] * width / 2
-    number = numbers.sum(axis=1)
-    mean = edges[:-1] + width / 2 + ratio((numbers * (offsets - width / 2)).sum(axis=1), number)
-    columns = {"number": number, name: mean, f"{name}_width": jnp.diff(edges)}
-    for other, value in i_states.items():
-        columns[other] = _at_each(value, mean) if callable(value) else value
-        if callable(value):
-            columns[f"{other}_width"] = jnp.diff(_at_each(value, edges))
-    return columns
-
-
-def _at_each(function: Callable[[Any], Any], points: Any) -> Any:
-    """Evaluate a function that may be written for single numbers, with math or a plain if."""
-    if is_traced(points):
-        values = jax.vmap(function)(points.ravel())
-    else:
-        values = [function(point) for point in np.asarray(points).ravel()]
-    return as_floats(values, "The density").reshape(points.shape)
 
 
 def cohort_keys(population: PopulationLayout) -> list[str]:
