@@ -44,8 +44,8 @@ Model
 ModelError
 Noise(mean, sd, *, every, distribution="normal")
 Population
-Pulse(*, every=None, offset=0.0, at=None, offspring=None, survival=None, change=None, move=None,
-    to=None, arrival=None, stock=None, environment=None)
+Pulse(*, every=None, offset=0.0, at=None, first=None, last=None, offspring=None, survival=None,
+    change=None, move=None, to=None, arrival=None, stock=None, environment=None)
 Run
 Settings(*, cycle=None, capacity=128, steps=1, solver="ralston", controller=None, max_steps=256,
     scheme="width", merge="similar", tolerance=0.02)

@@ -209,8 +209,9 @@ def common_period(intervals: Iterable[float | None]) -> float | None:
     intervals = list(intervals)
     if None in intervals:
         raise InputError(
-            "A pulse at listed times does not repeat, so there is no growth rate or equilibrium. "
-            "Give it every= in place of at=, or study the model by simulation."
+            "A pulse at listed times, or with a first or last time, does not repeat for ever, so "
+            "there is no growth rate or equilibrium. Give it every= without at=, first= or last=, "
+            "or study the model by simulation."
         )
     known = [interval for interval in intervals if interval]
     if not known:
