@@ -5,7 +5,6 @@ its middle, which is the midpoint rule over the time of birth, of second order. 
 ends their number is taken as twice that of its first half; then it is set right.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -13,20 +12,16 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..._errors import SolverError
-from ..._model.blueprint import Blueprint
-from ..._model.calling import call_or_value
-from ..._model.forcing import Clock
 from ..._model.model import Model, forcings_of
-from ..._model.numbers import nearby_decimal, rounding_margin
+from ..._model.numbers import rounding_margin
 from ..._model.probe import as_arrays, blueprint_of
-from ..._model.rules import VALUE
-from ..._model.start import cohort_columns, columns_of, combine_starts, default_start, flat_start
+from ..._model.start import flat_start
+from .effects import completed_start, pulse_effects
 from .groups import CLOSED, WHOLE, Groups, World, joined, living, new_groups, padded, sliced_cohorts
-from .instant import Given, Instant
+from .instant import Given
 from .stepping import MOST_STEPS, Control, Progress, advance
 
 FEWEST_PIECES = 64  # into which the coarsest run cuts its births, and a start with widths
@@ -82,11 +77,15 @@ class _History:
         grain = np.zeros((thresholds, len(self.names)))
         self.progress = Progress(np.float64(longest), np.int64(0), np.False_, grain)
         self.pieces = 0
-        self._begin()
+        start = flat_start(self.layout, problem.start)
+        found = completed_start(self.blueprint, self.given, self.times[0], start)
+        environment, cohorts = jax.tree.map(np.asarray, found)
+        groups = {name: self._sliced(name, columns) for name, columns in cohorts.items()}
+        self.world = World(self.times[0], environment, self._no_births(), groups)
 
     def run(self) -> Solution:
         first, last = self.times[0], self.times[-1]
-        pulses = [pulse.schedule.times(first, last) for _, pulse in self.pulses]
+        pulses = [pulse.schedule.times(first, last) for pulse in self.blueprint.pulses]
         forcings = forcings_of(self.problem.model).items()
         stops = self._stops([*pulses, *(f.breaks(first, last, n) for n, f in forcings), self.times])
         self._advance(first)
@@ -104,19 +103,6 @@ class _History:
                 rows.append(self._observe(unseen))
         values, grain, unseen = jax.tree.map(lambda *column: np.array(column), *rows)
         return Solution(values, grain, unseen, self.pieces, bool(self.progress.flickered))
-
-    def _begin(self) -> None:
-        layout, time = self.layout, self.times[0]
-        clock = Clock(jnp.asarray(time), jnp.asarray(self.given.forcing_time), self.given.key)
-        rules = self.blueprint.rules(as_arrays(self.problem.model), clock)
-        given = flat_start(layout, self.problem.start)
-        start = combine_starts(layout, default_start(layout, rules.model), given)
-        environment = {name: np.float64(start[name]) for name in layout.variables}
-        groups = {
-            name: self._sliced(name, cohort_columns(own, columns_of(own, start), "The start"))
-            for name, own in layout.populations.items()
-        }
-        self.pulses, self.world = rules.pulses, World(time, environment, self._no_births(), groups)
 
     def _stops(self, lists: list[np.ndarray]) -> np.ndarray:
         """The run's times of all these kinds. Of two that nearly coincide, the earlier kind's."""
@@ -185,8 +171,9 @@ class _History:
         return np.nan_to_num(np.abs(newborn - self.outputs))
 
     def _pulse(self, position: int) -> None:
-        name, pulse = self.pulses[position]
-        found = _effects(self.blueprint, position, self.given, self._padded())
+        pulse = self.blueprint.pulses[position]
+        name = pulse.population
+        found = pulse_effects(self.blueprint, position, self.given, self._padded())
         effects = jax.tree.map(np.asarray, found)
         self.world.environment.update(effects["environment"])
         self.at_birth = effects["at_birth"]
@@ -202,7 +189,7 @@ class _History:
                 self._add(pulse.to, self._moved(name, pulse.to, movers))
             for target, numbers in effects["offspring"].items():
                 self._add(target, self._newborns(target, numbers))
-            if pulse.stock is not None:
+            if "stock" in effects:
                 self._add(name, self._sliced(name, effects["stock"]))
         self._advance(self.world.time)
 
@@ -264,39 +251,3 @@ class _History:
                     largest = inside * np.where(groups.piece == WHOLE, 0.0, number)[None, :]
                     grain[f"{name}_histogram"] = 2 * largest.max(axis=1, initial=0.0)
         return values, grain, dict(zip(self.names, unseen, strict=True))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _effects(blueprint: Blueprint, position: int, given: Given, world: World) -> dict[str, Any]:
-    """All that a pulse does, judged from the world just before it."""
-    groups = {}
-    for name, own in world.groups.items():  # a pulse may test `i.age == 3`
-        ages = {n: nearby_decimal(own.state[n]) for n in blueprint.populations[name].clocks}
-        groups[name] = own._replace(state=own.state | ages)
-    instant = Instant(blueprint, given, world._replace(groups=groups))
-    name, pulse = instant.rules.pulses[position]
-    changes = instant.rules.pulse_environment(position, instant.value)
-    effects: dict[str, Any] = {
-        "environment": {n: jnp.asarray(x, float) for n, x in changes.items()},
-        "at_birth": {n: instant.birth_states(n) for n in groups},
-    }
-    if name is None:
-        return effects
-
-    def fraction(kind: str, default: float) -> Any:
-        if getattr(pulse, kind) is None:
-            return jnp.full_like(groups[name].founded, default)
-        return instant.apply(name, (kind, position))[VALUE]
-
-    staying = (
-        groups[name].state if pulse.change is None else instant.apply(name, ("change", position))
-    )
-    moving = {} if pulse.to is None else instant.arrival(name, position, staying)
-    effects["individuals"] = (fraction("survival", 1.0), fraction("move", 0.0), staying, moving)
-    born = {} if pulse.offspring is None else instant.newborns(name, ("offspring", position))
-    effects["offspring"] = {target: instant.by_birth_state(target, [born]) for target, _ in born}
-    if pulse.stock is not None:
-        stocked = call_or_value("A Pulse's stock", pulse.stock, instant.env(name))
-        layout = blueprint.layout.populations[name]
-        effects["stock"] = cohort_columns(layout, stocked, "A Pulse's stock")
-    return effects
