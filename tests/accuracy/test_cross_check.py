@@ -117,16 +117,28 @@ class Eggs(Ageing):
         return self.death if i.egg else 0.5
 
 
-@pytest.mark.parametrize(("death", "hatching"), [(3.0, 0.3), (100.0, 0.003)])
-def test_the_stated_accuracy_covers_the_error(death, hatching):
+@pytest.mark.parametrize(("death", "hatching", "bound"), [(3.0, 0.3, 1e-4), (100.0, 0.003, 1e-2)])
+def test_the_stated_accuracy_covers_the_error(death, hatching, bound):
     found = solved(Eggs(death=death, hatching=hatching), [0, 2], ONE | {"number": 0.0})
     hatched = np.exp(-death * hatching)
     eggs, fish = (1 - hatched) / death, hatched * (1 - np.exp(-0.5 * (2 - hatching))) / 0.5
     for name, right in ("number", eggs + fish), ("number_fish", fish), ("number_egg", eggs):
         value = found.values[name][-1]
-        assert value == 0 or abs(value - right) <= found.accuracies[name] * value
-        assert value > 0 or found.accuracies[name] == np.inf  # too short a stage to be seen
-    assert found.accuracies["number_fish"] < 1e-2
+        assert abs(value - right) <= found.accuracies[name] * value
+    assert found.accuracies["number_fish"] < bound
+
+
+def test_a_cut_through_a_piece_shows_in_the_accuracy():
+    class Frost(Ageing):
+        def stages(self):
+            return [ebt.Limit("time", below=0.5 + 0.4 / 256)]  # 0.4 of a piece past an edge
+
+        def inflow(self, env):
+            return 1.0
+
+    found = solved(Frost(), [0, 1], ONE)
+    error = abs(found.values["number"][-1] / (0.5 - 0.4 / 256) - 1)
+    assert error <= found.accuracies["number"] < 1e-2
 
 
 def test_births_and_widths_are_extrapolated():

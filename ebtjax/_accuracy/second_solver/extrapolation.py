@@ -3,12 +3,15 @@
 Where all individuals of a group are truly identical, only the ODE solver errs. The accuracy is
 then the difference between runs at two tolerances.
 
-Otherwise each run has twice the pieces of the one before, and Richardson's extrapolation of a
-second-order method gives L_k = R_k + (R_k - R_(k-1)) / 3. Pieces cross a threshold one by one, so
-an output such as the number of adults is a staircase, up to half a step from the truth. No
-extrapolation mends that, and none is made where the runs differ by no more than such steps. The
-accuracy is the largest of |L_k - L_(k-1)|, |R_k - R_(k-1)| / 3, half a step of the staircase, and
-what may happen to newborns before they are as old as the youngest piece.
+Otherwise each run R_k has twice the pieces of the one before, and Richardson's extrapolation of a
+second-order method gives L_k = R_k + (R_k - R_(k-1)) / 3. It is left out where the runs differ by
+no more than the staircase that pieces make at a threshold. The accuracy is the largest of:
+
+- |L_k - L_(k-1)| and |R_k - R_(k-1)| / 3;
+- what is left of the staircase after smoothing;
+- what may happen to newborns before they are as old as the youngest piece;
+- the change in R_(k-1) when the pieces' edges move. A season or a harvest takes a piece whole or
+  not at all, and runs that share their edges can agree in that error.
 """
 
 from collections.abc import Sequence
@@ -28,7 +31,6 @@ class Reference(NamedTuple):
     values: dict[str, np.ndarray]
     accuracies: dict[str, float]  # as a share of each output's largest magnitude
     pieces: int  # in the finest run
-    refinement: int
 
 
 def reference_solution(
@@ -49,24 +51,33 @@ def reference_solution(
             if runs and not runs[-1].pieces and not runs[-1].flickered:
                 loose, tight = runs[-1].values, solve(problem, refinement, _TIGHT_RTOL).values
                 gaps = {n: _share(tight[n] - loose[n], tight[n], _TIGHT_RTOL) for n in tight}
-                return Reference(tight, gaps, 0, refinement)
+                return Reference(tight, gaps, 0)
             if len(runs) >= _RUNS:
-                found = extrapolated(runs[-_RUNS:], refinement)
-                size = max(found.pieces, FEWEST_PIECES * refinement)
-                if all(found.accuracies[n] <= aim for n in outputs) or 2 * size > most_pieces:
-                    return found
+                is_last = 2 * max(runs[-1].pieces, FEWEST_PIECES * refinement) > most_pieces
+                values, accuracies = _extrapolated(runs[-3], runs[-2], runs[-1], moved=runs[-2])
+                if is_last or all(accuracies[name] <= aim for name in outputs):
+                    moved = solve(problem, refinement // 2, _RTOL, extra=1)
+                    values, accuracies = _extrapolated(runs[-3], runs[-2], runs[-1], moved=moved)
+                if is_last or all(accuracies[name] <= aim for name in outputs):
+                    return Reference(values, accuracies, runs[-1].pieces)
             refinement *= 2
 
 
-def extrapolated(runs: Sequence[Solution], refinement: int) -> Reference:
-    coarse, middle, fine = runs
+def _extrapolated(
+    coarse: Solution, middle: Solution, fine: Solution, *, moved: Solution
+) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     values, accuracies = {}, {}
     for name, finest in fine.values.items():
-        values[name], before = _limit(middle, fine, name), _limit(coarse, middle, name)
-        doubts = [values[name] - before, (finest - middle.values[name]) / 3, fine.grain[name] / 2]
-        doubts += [fine.unseen[name] / 2] if name in fine.unseen else []
+        values[name] = _limit(middle, fine, name)
+        doubts = (
+            values[name] - _limit(coarse, middle, name),
+            (finest - middle.values[name]) / 3,
+            fine.grain[name],
+            fine.unseen.get(name, np.zeros_like(finest)) / 2,
+            moved.values[name] - middle.values[name],
+        )
         accuracies[name] = max(_share(doubt, values[name], 10 * _RTOL) for doubt in doubts)
-    return Reference(values, accuracies, fine.pieces, refinement)
+    return values, accuracies
 
 
 def _limit(coarse: Solution, fine: Solution, name: str) -> np.ndarray:

@@ -22,6 +22,7 @@ from ..._model.start import flat_start
 from .effects import completed_start, pulse_effects
 from .groups import CLOSED, WHOLE, Groups, World, joined, living, new_groups, padded, sliced_cohorts
 from .instant import Given
+from .staircase import no_crossings, smoothing
 from .stepping import MOST_STEPS, Control, Progress, advance
 
 FEWEST_PIECES = 64  # into which the coarsest run cuts its births, and a start with widths
@@ -42,23 +43,29 @@ class Problem:
 
 class Solution(NamedTuple):
     values: dict[str, np.ndarray]  # by output, with time as the first axis
-    grain: dict[str, np.ndarray]  # the jumps in each that come from cutting a continuum
+    grain: dict[str, np.ndarray]  # how far each may be off because pieces cross one by one
     unseen: dict[str, np.ndarray]  # how each would differ if the youngest piece were newborn
     pieces: int  # how many groups stood for a part of a continuum
     flickered: bool
 
 
-def solve(problem: Problem, refinement: int, rtol: float) -> Solution:
-    """A run with `refinement` times the fewest pieces. It needs float64."""
+def solve(problem: Problem, refinement: int, rtol: float, *, extra: int = 0) -> Solution:
+    """A run with `refinement` times the fewest pieces. It needs float64.
+
+    Args:
+        extra: more pieces between each two stops and in each cohort, which moves their edges.
+    """
     try:
-        return _History(problem, refinement, rtol, confine=False).run()
+        return _History(problem, refinement, extra, rtol, confine=False).run()
     except SolverError:
-        return _History(problem, refinement, rtol, confine=True).run()
+        return _History(problem, refinement, extra, rtol, confine=True).run()
 
 
 class _History:
-    def __init__(self, problem: Problem, refinement: int, rtol: float, *, confine: bool) -> None:
-        self.problem, self.refinement = problem, refinement
+    def __init__(
+        self, problem: Problem, refinement: int, extra: int, rtol: float, *, confine: bool
+    ) -> None:
+        self.problem, self.refinement, self.extra = problem, refinement, extra
         self.blueprint = blueprint_of(problem.model)
         self.layout, self.times = self.blueprint.layout, np.asarray(problem.times, float)
         self.continuous = [n for n, p in self.blueprint.populations.items() if p.continuous]
@@ -74,8 +81,8 @@ class _History:
         self.given = Given(model, self.times[0] + 2 * self.slack, key, np.bool_(confine))
         self.names = sorted({*self.layout.sources, *forcings_of(model)} - {"time"})
         thresholds = sum(len(own.thresholds) for own in self.layout.populations.values())
-        grain = np.zeros((thresholds, len(self.names)))
-        self.progress = Progress(np.float64(longest), np.int64(0), np.False_, grain)
+        crossings = no_crossings(thresholds, len(self.names))
+        self.progress = Progress(np.float64(longest), np.int64(0), np.False_, crossings)
         self.pieces = 0
         start = flat_start(self.layout, problem.start)
         found = completed_start(self.blueprint, self.given, self.times[0], start)
@@ -89,7 +96,7 @@ class _History:
         forcings = forcings_of(self.problem.model).items()
         stops = self._stops([*pulses, *(f.breaks(first, last, n) for n, f in forcings), self.times])
         self._advance(first)
-        rows = [self._observe(np.zeros_like(self.outputs))]
+        rows = [self._observe(first, np.zeros_like(self.outputs))]
         for stop in stops[1:]:
             self._live_until(stop)
             unseen = self._unseen()
@@ -100,7 +107,7 @@ class _History:
                 if np.any(np.abs(times - stop) <= self.slack):
                     self._pulse(position)
             while len(rows) < len(self.times) and self.times[len(rows)] <= stop + self.slack:
-                rows.append(self._observe(unseen))
+                rows.append(self._observe(self.times[len(rows) - 1], unseen))
         values, grain, unseen = jax.tree.map(lambda *column: np.array(column), *rows)
         return Solution(values, grain, unseen, self.pieces, bool(self.progress.flickered))
 
@@ -116,7 +123,7 @@ class _History:
     def _live_until(self, stop: float) -> None:
         now = self.world.time
         count = self.refinement * math.ceil(FEWEST_PIECES * (stop - now) / self.span * (1 - 1e-9))
-        edges = np.linspace(now, stop, count + 1) if self.continuous else ()
+        edges = np.linspace(now, stop, count + self.extra + 1) if self.continuous else ()
         for begin, end in itertools.pairwise(edges):
             self.world = self.world._replace(births=self._no_births())
             self._advance((begin + end) / 2)
@@ -178,6 +185,8 @@ class _History:
         self.world.environment.update(effects["environment"])
         self.at_birth = effects["at_birth"]
         if name is not None:
+            crossings = self.progress.crossings._replace(disturbed=self.world.time)
+            self.progress = self.progress._replace(crossings=crossings)
             own = self.world.groups[name]
             survival, move, staying, moving = jax.tree.map(
                 lambda column: column[: len(own.alive)], effects["individuals"]
@@ -208,7 +217,7 @@ class _History:
     def _sliced(self, population: str, columns: Mapping[str, Any]) -> Groups:
         slices = self.refinement * math.ceil(FEWEST_PIECES / len(columns["number"]))
         # Even a single slice must count as a piece, so there are at least two.
-        slices = max(slices, 2 * self.refinement)
+        slices = max(slices, 2 * self.refinement) + self.extra
         groups = sliced_cohorts(self.layout.populations[population], columns, slices)
         is_piece = groups.piece != WHOLE
         groups = groups._replace(
@@ -234,10 +243,10 @@ class _History:
             groups={n: padded(g, rows) for n, g in self.world.groups.items()}
         )
 
-    def _observe(self, unseen: np.ndarray) -> tuple[dict[str, Any], ...]:
-        values = dict(zip(self.names, self.outputs, strict=True))
-        grain = dict(zip(self.names, self.progress.grain.sum(axis=0), strict=True))
-        self.progress = self.progress._replace(grain=np.zeros_like(self.progress.grain))
+    def _observe(self, since: float, unseen: np.ndarray) -> tuple[dict[str, Any], ...]:
+        change, doubt = smoothing(self.progress.crossings, self.world.time, since)
+        values = dict(zip(self.names, self.outputs + change, strict=True))
+        grain = dict(zip(self.names, doubt, strict=True))
         for population, groups in self.world.groups.items():
             number = groups.founded * np.exp(-groups.hazard)
             for name, x in groups.state.items():
@@ -249,5 +258,5 @@ class _History:
                     inside = above[:-1] & ~above[1:]
                     values[f"{name}_histogram"] = inside @ number
                     largest = inside * np.where(groups.piece == WHOLE, 0.0, number)[None, :]
-                    grain[f"{name}_histogram"] = 2 * largest.max(axis=1, initial=0.0)
+                    grain[f"{name}_histogram"] = largest.max(axis=1, initial=0.0)
         return values, grain, dict(zip(self.names, unseen, strict=True))

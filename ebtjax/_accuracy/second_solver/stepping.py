@@ -22,8 +22,9 @@ from jax.flatten_util import ravel_pytree
 from ..._model.blueprint import Blueprint
 from ..._model.rules import GROWTH, MORTALITY, VALUE
 from .events import overshoots, settled
-from .groups import WHOLE, World
+from .groups import World
 from .instant import Given, Instant
+from .staircase import Crossings, noted
 
 MOST_STEPS = 200_000  # between two stops
 _SMALL = 1e-3  # values below this share of the largest of their kind get an absolute tolerance
@@ -46,8 +47,7 @@ class Progress(NamedTuple):
     step: Any  # the length to try
     blind_steps: Any  # how many are still to take
     flickered: Any
-    # By threshold and output: the jump when a single piece of a continuum last crossed.
-    grain: Any
+    crossings: Crossings
 
 
 class _Loop(NamedTuple):
@@ -116,7 +116,7 @@ def _try_step(
         changed = progress._replace(
             blind_steps=jnp.where(flickers, _BLIND_STEPS, progress.blind_steps - is_blind),
             flickered=progress.flickered | flickers,
-            grain=_grain(blueprint, given, reached, after, progress.grain),
+            crossings=_noted(blueprint, given, reached, after, progress.crossings),
         )
         return after, changed, crossed
 
@@ -236,22 +236,18 @@ def _may_hide_event(overshoot: Callable[[Any], Array], share: Any) -> Array:
     return jnp.any(turns & ((first + rises[0] > 0) | (last - rises[2] > 0)))
 
 
-def _grain(blueprint: Blueprint, given: Given, before: World, after: World, grain: Any) -> Any:
-    """Notes the outputs' jumps if one piece of a continuum crossed, for the truth has no jump."""
+def _noted(
+    blueprint: Blueprint, given: Given, before: World, after: World, crossings: Crossings
+) -> Crossings:
     due = {key: x > 0 for key, x in overshoots(blueprint, given, before).items()}
     if not due:
-        return grain
-    who = jnp.concatenate(list(due.values()))
-    pieces = jnp.concatenate([before.groups[name].piece for name, _ in due])
-    highest = jnp.max(jnp.where(who, pieces, WHOLE))
-    is_one_piece = (highest != WHOLE) & jnp.all(~who | (pieces == highest))
+        return crossings
 
-    def noted() -> Array:
-        jump = jnp.abs(_outputs(blueprint, given, after) - _outputs(blueprint, given, before))
-        crossed = jnp.stack([column.any() for column in due.values()])
-        return jnp.where(crossed[:, None], jnp.nan_to_num(jump)[None, :], grain)
+    def with_event() -> Crossings:
+        jump = _outputs(blueprint, given, after) - _outputs(blueprint, given, before)
+        return noted(crossings, before, due, jump)
 
-    return jax.lax.cond(is_one_piece, noted, lambda: grain)
+    return jax.lax.cond(jnp.any(_flat(due)), with_event, lambda: crossings)
 
 
 @functools.partial(jax.jit, static_argnums=0)
