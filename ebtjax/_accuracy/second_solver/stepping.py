@@ -28,7 +28,8 @@ from .staircase import Crossings, noted
 
 MOST_STEPS = 200_000  # between two stops
 _SMALL = 1e-3  # values below this share of the largest of their kind get an absolute tolerance
-_BRIEF = 1e-6  # of the longest step: a threshold crossed back sooner than this is flickering
+_BRIEF = 1e-6  # of the longest step: the time within which an event counts as a repeat
+_REPEATS = 8  # in a row make a flicker; rounding at a threshold can make one or two
 _BLIND_STEPS = 32  # taken after a flicker, before events are located again
 _SECANT_TRIES = 12  # before the search for an event falls back on bisection
 _SLIVER = 1e-3  # the share of a step over which a threshold's slope is measured
@@ -54,6 +55,7 @@ class _Loop(NamedTuple):
     world: World
     progress: Progress
     crossed: Array  # at the last step's end
+    repeats: Any
     steps: Any
     failed: Any
 
@@ -73,7 +75,7 @@ def advance(
     loop = jax.lax.while_loop(
         lambda loop: (loop.world.time < stop) & ~loop.failed & (loop.steps < MOST_STEPS),
         functools.partial(_try_step, blueprint, given, control, stop),
-        _Loop(world, progress, none, 0, False),
+        _Loop(world, progress, none, repeats=0, steps=0, failed=False),
     )
     instant = Instant(blueprint, given, loop.world)
     at_birth = {name: instant.birth_states(name) for name in world.groups}
@@ -107,10 +109,13 @@ def _try_step(
     step = jnp.where(accepted & (end == stop), jnp.maximum(step, wanted), step)
     progress = progress._replace(step=jnp.maximum(step, control.shortest))
 
-    def accept() -> tuple[World, Progress, Array]:
+    def accept() -> tuple[World, Progress, Array, Array]:
         # A threshold that undoes its own crossing would need endless events. Short steps that
         # look only at their ends hold the system there, with an error of the order of one step.
-        flickers = locates & is_brief & jnp.any(crossed & loop.crossed)
+        repeats = jnp.where(
+            locates & is_brief & jnp.any(crossed & loop.crossed), loop.repeats + 1, 0
+        )
+        flickers = repeats >= _REPEATS
         reached = world_at(share)
         after = settled(blueprint, given, reached)
         changed = progress._replace(
@@ -118,9 +123,9 @@ def _try_step(
             flickered=progress.flickered | flickers,
             crossings=_noted(blueprint, given, reached, after, progress.crossings),
         )
-        return after, changed, crossed
+        return after, changed, crossed, repeats
 
-    outcome = jax.lax.cond(accepted, accept, lambda: (world, progress, loop.crossed))
+    outcome = jax.lax.cond(accepted, accept, lambda: (world, progress, loop.crossed, loop.repeats))
     return _Loop(*outcome, steps=loop.steps + 1, failed=is_shortest & ~is_finite)
 
 
