@@ -1,0 +1,97 @@
+"""Holds the engine to the second solver on generated life histories.
+
+The exit status is 1 if any run is ok and yet more than the tolerance off.
+"""
+
+import argparse
+import sys
+import time
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import ebtjax as ebt
+from ebtjax._text import aligned
+
+from . import STRUCTURES, TIMES, Verdict, draw, judge_gradient, judge_values
+from .verdicts import MAX_PIECES
+
+_OUTCOMES = ("right", "wrong", "undecided", "refused")
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.generated", description=__doc__)
+    parser.add_argument("--count", type=int, default=40, help="how many draws")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--first", type=int, default=0, help="the first draw, to split a long job")
+    parser.add_argument("--structure", action="append", choices=STRUCTURES, help="skip the others")
+    parser.add_argument("--gradients", action="store_true", help="check a derivative as well")
+    parser.add_argument("--show", type=int, metavar="DRAW", help="print one model and its check")
+    parser.add_argument("--cycle", type=float, help="in place of the models' own")
+    parser.add_argument("--capacity", type=int, help="in place of the models' own")
+    parser.add_argument(
+        "--max-pieces", type=int, help="of the second solver; raise it from 1024 to decide more"
+    )
+    given = parser.parse_args(words)
+    if given.count < 1 or min(given.seed, given.first, given.show or 0) < 0:
+        parser.error("--count must be 1 or more, and --seed, --first and --show 0 or more.")
+    ebt.configure()
+    passed_on = ("cycle", "capacity", "max_pieces")
+    options = {name: x for name in passed_on if (x := getattr(given, name)) is not None}
+    if given.show is not None:
+        return _show(given.seed, given.show, given.gradients, options)
+
+    judges = {"values": judge_values} | ({"gradient": judge_gradient} if given.gradients else {})
+    verdicts: dict[tuple[str, str], list[Verdict]] = defaultdict(list)
+    began = time.process_time()
+    for position in range(given.first, given.first + given.count):
+        drawn = draw(given.seed, position)
+        for kind, judge in (
+            judges.items() if drawn.structure in (given.structure or STRUCTURES) else ()
+        ):
+            verdict = judge(drawn, **options)
+            verdicts[kind, drawn.structure].append(verdict)
+            if verdict.outcome in ("wrong", "undecided"):
+                print(f"draw {position}, {drawn.structure}: {_in_words(verdict)}", flush=True)
+    for kind in judges:
+        groups = {name: verdicts[kind, name] for name in STRUCTURES if verdicts[kind, name]}
+        groups["all"] = [verdict for group in groups.values() for verdict in group]
+        rows = [(kind, "draws", *_OUTCOMES, "share refused", "causes")]
+        rows += [_row(name, group) for name, group in groups.items()]
+        print("", *aligned(rows, range(1, 7)), sep="\n")
+    print(
+        f"\n{time.process_time() - began:.0f} s of processor time. To see a draw, add --show DRAW."
+        f"\nIn Python its model is benchmarks.generated.draw({given.seed}, DRAW).model."
+    )
+    return int(any(v.outcome == "wrong" for group in verdicts.values() for v in group))
+
+
+def _show(seed: int, position: int, gradients: bool, options: dict[str, Any]) -> int:
+    drawn = draw(seed, position)
+    check = ebt.cross_check(drawn.model, TIMES, **{"max_pieces": MAX_PIECES, **options})
+    print(drawn.model, check, sep="\n\n")
+    verdicts = [judge_values(drawn, **options)]
+    if gradients:
+        verdicts.append(judge_gradient(drawn, **options))
+        print(f"\nAlong the relative changes {drawn.direction}:\n{_in_words(verdicts[-1])}")
+    return int(any(verdict.outcome == "wrong" for verdict in verdicts))
+
+
+def _in_words(verdict: Verdict) -> str:
+    return f"{verdict.outcome}, error {verdict.error:.1e} ± {verdict.doubt:.0e}; {verdict.detail}"
+
+
+def _row(name: str, verdicts: list[Verdict]) -> tuple[str, ...]:
+    counts = Counter(verdict.outcome for verdict in verdicts)
+    causes = Counter(verdict.detail for verdict in verdicts if verdict.outcome == "refused")
+    return (
+        name,
+        str(len(verdicts)),
+        *(str(counts[outcome]) for outcome in _OUTCOMES),
+        f"{counts['refused'] / max(len(verdicts), 1):.1%}",
+        ", ".join(f"{cause} {count}" for cause, count in causes.most_common()),
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,130 @@
+"""Holds one draw's values, or its gradient, to the second solver."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+
+import ebtjax as ebt
+from ebtjax._accuracy.cross_check import CrossCheck
+from ebtjax._accuracy.second_solver.extrapolation import reference_solution
+from ebtjax._accuracy.second_solver.history import Problem
+from ebtjax._model.model import with_values
+
+from .draws import Draw
+from .structures import TIMES
+
+_FEW_PIECES = 256  # the second solver goes further only while the verdict is open
+MAX_PIECES = 1024
+_NOTHING = 1e-9  # in these models, whose numbers are near 1: rounding, where the truth is 0
+# The relative change for differences. Pieces make outputs rough, so they need a longer one.
+_EXACT_CHANGE, _ROUGH_CHANGE = 1e-4, 1e-2
+_LEAST_SENSITIVITY = (
+    0.1  # a derivative's error is measured against at least this share of the value
+)
+
+
+class Verdict(NamedTuple):
+    """`wrong` is a run that is `ok`, yet further off than the tolerance and the doubt together.
+
+    `undecided` is one that differs by more than the tolerance, but perhaps by the second solver's
+    fault. `doubt` is that solver's estimated error.
+    """
+
+    outcome: Literal["right", "wrong", "undecided", "refused"]
+    error: float = np.nan
+    doubt: float = np.nan
+    detail: str = ""
+
+
+def judge_values(drawn: Draw, max_pieces: int = MAX_PIECES, **options: Any) -> Verdict:
+    """Every output at every time. `options` are those of `simulate`."""
+    run = ebt.simulate(drawn.model, TIMES, check=False, **options)
+    if not run.ok:
+        return Verdict("refused", detail=run.cause)
+    verdict = Verdict("undecided")
+    for pieces in sorted({min(_FEW_PIECES, max_pieces), max_pieces}):
+        try:
+            check = ebt.cross_check(drawn.model, TIMES, max_pieces=pieces, **options)
+        except ebt.SolverError as error:
+            return Verdict("undecided", detail=str(error))
+        findings = _findings(check)
+        verdict = _verdict(findings, check.max_error)
+        # Two methods seldom agree closely by chance, however cautious the estimate of accuracy.
+        is_clear = all(error + min(error, doubt) < check.max_error for error, doubt, _ in findings)
+        if is_clear or verdict.outcome == "wrong" or not check.pieces:
+            break
+    return verdict
+
+
+def judge_gradient(drawn: Draw, max_pieces: int = MAX_PIECES, **options: Any) -> Verdict:
+    """The derivative of the environment along the draw's direction, against central differences.
+
+    The variables of the environment sum over time, so they do not jump when a cohort changes stage.
+    """
+    names = list(drawn.model.environment)
+
+    def moved(distance: Any) -> ebt.Model:
+        factors = {name: 1 + distance * share for name, share in drawn.direction.items()}
+        return with_values(
+            drawn.model, {n: getattr(drawn.model, n) * f for n, f in factors.items()}
+        )
+
+    def engine(distance: Any) -> tuple[dict[str, Any], ebt.Run]:
+        run = ebt.simulate(moved(distance), TIMES, check=False, **options)
+        return {name: run[name] for name in names}, run
+
+    _, slopes, run = jax.jvp(engine, (0.0,), (1.0,), has_aux=True)
+    if not run.ok:
+        return Verdict("refused", detail=run.cause)
+
+    def solved(distance: float, pieces: int) -> Any:
+        problem = Problem(moved(distance), TIMES, {}, drawn.model.settings.cycle or 0)
+        return reference_solution(problem, names, 0.0, pieces)
+
+    def differences(change: float, pieces: int) -> dict[str, np.ndarray]:
+        up, down = (solved(side * change, pieces).values for side in (1, -1))
+        return {name: (up[name] - down[name]) / (2 * change) for name in names}
+
+    try:
+        centre = solved(0.0, _FEW_PIECES)
+        change = _ROUGH_CHANGE if centre.pieces else _EXACT_CHANGE
+        # Both the change and the pieces differ, so their gap shows either error.
+        rough, fine = differences(2 * change, max_pieces // 4), differences(change, max_pieces // 2)
+    except ebt.SolverError as error:
+        return Verdict("undecided", detail=str(error))
+    findings = []
+    for name in names:
+        sizes = np.abs(fine[name]).max(), _LEAST_SENSITIVITY * np.abs(centre.values[name]).max()
+        scale = max(*sizes, _NOTHING / run.settings.tolerance)
+        gaps = np.nan_to_num(np.abs(np.asarray(slopes[name]) - fine[name]), nan=np.inf)
+        k = int(np.argmax(gaps))
+        doubt = 2 * np.abs(fine[name] - rough[name]).max() / scale
+        where = _where(f"the slope of {name}", TIMES[k], slopes[name][k], fine[name][k])
+        findings.append((float(gaps[k]) / scale, float(doubt), where))
+    return _verdict(findings, run.settings.tolerance)
+
+
+def _findings(check: CrossCheck) -> list[tuple[float, float, str]]:
+    return [
+        (
+            row["error"],
+            row["accuracy"],
+            _where(*(row[k] for k in ("output", "time", "run", "reference"))),
+        )
+        for row in check.to_pandas().to_dict("records")
+        if not abs(row["run"] - row["reference"]) < _NOTHING
+    ]
+
+
+def _where(name: str, time: float, ours: float, theirs: float) -> str:
+    return f"{name} at time {time:g} is {ours:.5g}, against {theirs:.5g}"
+
+
+def _verdict(findings: list[tuple[float, float, str]], tolerance: float) -> Verdict:
+    """From the error, the doubt and the place of each output."""
+    certain = [finding for finding in findings if finding[0] > tolerance + finding[1]]
+    if certain:
+        return Verdict("wrong", *max(certain))
+    worst = max(findings, default=(0.0, 0.0, ""))
+    return Verdict("undecided" if worst[0] > tolerance else "right", *worst)

@@ -1,0 +1,37 @@
+"""The generator of life histories, and the second solver on its draws."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from ebtjax._accuracy.second_solver.history import Problem, solve
+from ebtjax._model.probe import blueprint_of
+
+
+@pytest.fixture
+def generated(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2])  # benchmarks/ is never installed
+    return importlib.import_module("benchmarks.generated")
+
+
+def test_a_draw_can_be_rebuilt_and_shares_its_structure(generated):
+    for position, structure in enumerate(generated.STRUCTURES):
+        first, again, other = (generated.draw(seed, position) for seed in (3, 3, 4))
+        assert first.structure == structure and first.direction == again.direction
+        assert first.model.eggs == again.model.eggs != other.model.eggs
+        assert blueprint_of(first.model) is blueprint_of(other.model)
+
+
+def test_the_second_solver_finds_the_same_events_with_any_step(generated):
+    """Rounding at a threshold must not be taken for a flicker, which would blur the next events."""
+    for position in range(4, 200, len(generated.STRUCTURES)):
+        model = generated.draw(1, position).model
+        long, short = (
+            solve(Problem(model, generated.TIMES, {}, scale), 1, 1e-10) for scale in (0.1, 0.03)
+        )
+        assert not long.flickered and not short.flickered
+        for name, values in short.values.items(generated):
+            assert_allclose(long.values[name], values, atol=1e-6 * np.abs(values).max())
