@@ -33,5 +33,5 @@ def test_the_second_solver_finds_the_same_events_with_any_step(generated):
             solve(Problem(model, generated.TIMES, {}, scale), 1, 1e-10) for scale in (0.1, 0.03)
         )
         assert not long.flickered and not short.flickered
-        for name, values in short.values.items(generated):
+        for name, values in short.values.items():
             assert_allclose(long.values[name], values, atol=1e-6 * np.abs(values).max())
