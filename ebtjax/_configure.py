@@ -1,6 +1,8 @@
 """`configure`: the process-wide JAX settings that suit ebtjax."""
 
 import os
+import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -13,7 +15,7 @@ from ._errors import InputError, unknown_name
 # turns off two LLVM passes that take minutes on a function that large and gain it nothing. These
 # are entries in a free-form map, so a jaxlib that does not know them passes over them.
 _BACKEND_OPTIONS = (
-    "xla_cpu_small_while_loop_byte_threshold=1000000000,"
+    f"{_precision.FAST_LOOPS}=1000000000,"
     "xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
 )
 
@@ -30,6 +32,13 @@ def configure(*, precision: str = "float64", cache: bool | str | Path = True) ->
         raise InputError(unknown_name("precision", precision, ("float64", "float32")))
     jax.config.update("jax_enable_x64", precision == "float64")
     _precision.single_precision_is_chosen = precision == "float32"
+    if _precision.FAST_LOOPS not in os.environ.get("XLA_FLAGS", "") and _has_started():
+        warnings.warn(
+            "JAX has already started, so configure() is too late to set up its compiler, and runs "
+            "and gradients will take several times as long. Call it before the first JAX array is "
+            "made; in a notebook, restart the kernel.",
+            stacklevel=2,
+        )
     _add_xla_flag("xla_backend_extra_options", _BACKEND_OPTIONS)
     # An unknown flag aborts, so these are set only where they are known. The older emitters compile
     # a fifth faster, and wide vectors run a quarter faster on a processor that has them.
@@ -38,6 +47,12 @@ def configure(*, precision: str = "float64", cache: bool | str | Path = True) ->
         _add_xla_flag("xla_cpu_prefer_vector_width", "512")
     if cache is not False:
         _use_cache(None if cache is True else Path(cache))
+
+
+def _has_started() -> bool:
+    """XLA reads its flags once, as it starts. JAX has no public way to ask without starting it."""
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    return getattr(bridge, "backends_are_initialized", bool)()
 
 
 def _add_xla_flag(name: str, value: str) -> None:

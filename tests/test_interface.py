@@ -48,7 +48,7 @@ Pulse(*, every=None, offset=0.0, at=None, first=None, last=None, offspring=None,
     change=None, move=None, to=None, arrival=None, stock=None, environment=None)
 Run
 Settings(*, cycle=None, capacity=128, steps=1, solver="ralston", controller=None, max_steps=256,
-    scheme="width", merge="similar", tolerance=0.02)
+    scheme="width", merge="similar", tolerance=0.02, step_error=None)
 SolverError
 Stage(name, on=None, *, above=None, below=None, for_good=False, jump=None)
 State
@@ -134,7 +134,8 @@ ATTRIBUTES = """
 Population: i_constants i_state number_unit birth(env) fecundity(i, env) growth(i, env) inflow(env)
     mortality(i, env) pulses() replace(**changes) stages()
 Model: environment settings signed time_unit dynamics(env) populations() start()
-Settings: capacity controller cycle max_steps merge scheme solver steps tolerance replace(**changes)
+Settings: capacity controller cycle max_steps merge scheme solver step_error steps tolerance
+    replace(**changes)
 Run: cause failure_time final message model ok seed settings status times units edges(i_state)
     keys() to_pandas() to_xarray()
 Ensemble: failures labels parameters member(index) members_table()
@@ -200,6 +201,7 @@ harvested-logistic HarvestedLogistic: r K h H h_max amplitude period oscillating
 
 FLAG_GROUPS = """
 SETTINGS: --cycle --capacity --steps --solver --rtol --max-steps --scheme --merge --tolerance
+    --step-error
     --precision
 TABLES: --separator --decimal --encoding --sheet --header-line --row-names --no-row-names
     --comments --no-comments --time-column --origin --date-order --time-unit --memory-limit

@@ -56,7 +56,7 @@ def coordinates(year: YearlyMap, point: Array, usual: Array) -> Coordinates:
             scale.at[place].set(jnp.where(size > 0, size, 1.0)),
             weight.at[place].set(1.0),
         )
-    for number, state, width in year.internal_cohorts():
+    for number, state, width, _ in year.internal_cohorts():
         share = weight[number]
         for name, place in state.items():
             size = jnp.abs(point[place]) + jnp.abs(point[width[name]])

@@ -14,7 +14,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from .._engine.cohorts import NEWBORN, Cohorts, Ledger, World, pool
-from .._engine.founders import first_world
+from .._engine.founders import first_world, stored_world
 from .._engine.loop import run_member
 from .._engine.plan import make_plan
 from .._errors import InputError
@@ -59,10 +59,10 @@ class YearlyMap:
         cycle = model.settings.replace(**given).cycle
         given |= {"merge": "age", "cycle": cycle and period / math.ceil(period / cycle - 1e-9)}
         usual = make_plan(model, [0.0, period], **given)
-        self.slots, steps = dict(usual.program.capacities), usual.timetable.steps
-        pulses = int(np.sum(steps.pulses))
+        self.slots, stops = dict(usual.program.capacities), usual.timetable.stops
+        pulses = int(np.sum(stops.pulses))
         added = {
-            n: pulses + p.continuous * int(steps.renumber.sum()) for n, p in populations.items()
+            n: pulses + p.continuous * int(stops.renumber.sum()) for n, p in populations.items()
         }
         self.lumped = [
             n for n, p in populations.items() if not p.continuous or added[n] < self.slots[n]
@@ -94,19 +94,12 @@ class YearlyMap:
         self, parameters: Array, point: Array, periods: Any = 0.0, strict: Any = False
     ) -> Image:
         """The period that begins after `periods` others. If `strict`, accuracy is checked too."""
-        table = self.plan.timetable
-        times = ("begin", "end", "piece", "next_piece")
-        steps, first = (
-            step._replace(**{n: getattr(step, n) + periods * self.period for n in times})
-            for step in (table.steps, table.first)
-        )
+        table = self.plan.timetable.shifted(periods * self.period)
         inputs = self.plan.inputs._replace(
             model=self.scope.model(parameters), start=self.world(point)
         )
         tolerance = jnp.where(strict, self.plan.tolerance, jnp.inf)
-        run = run_member(
-            self.plan.program, table._replace(steps=steps, first=first), tolerance, inputs
-        )
+        run = run_member(self.plan.program, table, tolerance, inputs)
         outputs = vector(run.outputs[name][0] for name in self.outputs)
         return Image(ravel_pytree(self._lump(run.world))[0], outputs, run.verdict.cause)
 
@@ -114,7 +107,7 @@ class YearlyMap:
         """The share of the oldest slot, times its squared relative spread."""
         world, errors = self.world(point), [0.0]
         for name in self.lumped:
-            number, state, width = functools.reduce(pool, world.regimes(name))
+            number, state, width, _ = functools.reduce(pool, world.regimes(name))
             spreads = [
                 ratio(width[n], jnp.abs(x) + jnp.abs(width[n])) ** 2 for n, x in state.items()
             ]
@@ -124,7 +117,7 @@ class YearlyMap:
     def cohorts(self, population: str, point: Any) -> dict[str, Any]:
         own, tables = self.scope.blueprint.populations[population], []
         for stages, cohorts in zip(own.regimes, self.world(point).regimes(population), strict=True):
-            number, state, width = cohorts
+            number, state, width, _ = cohorts
             table: dict[str, Any] = {
                 "number": number,
                 **state,
@@ -184,9 +177,8 @@ class YearlyMap:
     def _first_world(self, parameters: Array) -> World:
         first = self.plan.timetable.first
         clock = Clock(first.end, first.next_piece, jax.random.PRNGKey(0))
-        return self._lump(
-            first_world(self.plan.program, self.scope.model(parameters), clock, {}, {})
-        )
+        world = first_world(self.plan.program, self.scope.model(parameters), clock, {}, {})
+        return self._lump(stored_world(self.plan.program, world))
 
     def _lump(self, world: World) -> World:
         for name in self.lumped:

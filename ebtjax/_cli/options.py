@@ -106,6 +106,9 @@ class Numerics:
     tolerance: Annotated[
         float | None, flag("--tolerance", "X", "The estimated error at which a run fails.")
     ] = None
+    step_error: Annotated[
+        float | None, flag("--step-error", "X", "Halve the steps whose estimated error is larger.")
+    ] = None
     precision: Annotated[str, flag("--precision", "NAME", "float64 or float32.")] = "float64"
 
     def keywords(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Keeps the compile time of large models in proportion to their size.
+"""Keeps the compile time of a large differentiable loop in proportion to its size.
 
 `configure` has XLA compile a time loop as one function, which runs several times faster. But the
 time that this takes grows with the square of the function's size, and the reverse mode of a large
@@ -6,24 +6,29 @@ model would take many minutes. XLA leaves a loop with a sort in pieces, so a lar
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, subjaxprs
+from jax.extend.core import jaxprs_in_params
 
-_MOST_OPERATIONS = 20_000  # about a minute as one function
+_MOST_OPERATIONS = 48_000  # about a minute as one function
+_IN_A_SERIES = 30  # operations of an exponential or logarithm
 _FORWARD, _REVERSE = 2, 4  # how much larger each mode of differentiation makes a step
 
 
-def operations(jaxpr: Jaxpr) -> int:
-    return len(jaxpr.eqns) + sum(map(operations, subjaxprs(jaxpr)))
+def operations(equations: Sequence[Any]) -> int:
+    """About how many operations XLA makes of these equations of a jaxpr."""
+    inner = (jaxpr for own in equations for jaxpr in jaxprs_in_params(own.params))
+    series = sum(own.primitive.name.startswith("series_") for own in equations)
+    return len(equations) + _IN_A_SERIES * series + sum(operations(own.eqns) for own in inner)
 
 
 def split_if_bulky(carried: Any, size: int) -> Any:
     """The same values, which a loop of `size` operations carries from step to step."""
     if size > _MOST_OPERATIONS:
-        return _with_a_sort(carried)
+        return with_a_sort(carried)
     return _split_derivatives(size, carried) if _REVERSE * size > _MOST_OPERATIONS else carried
 
 
@@ -36,12 +41,12 @@ def _split_derivatives(size: int, carried: Any) -> Any:
 def _(size: int, primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
     # The identity, in the one form that can have a transpose of its own under every transformation.
     tangent = jax.lax.custom_linear_solve(
-        lambda x: x, tangents[0], lambda _, x: x, lambda _, x: _with_a_sort(x)
+        lambda x: x, tangents[0], lambda _, x: x, lambda _, x: with_a_sort(x)
     )
     return split_if_bulky(primals[0], _FORWARD * size), tangent
 
 
-def _with_a_sort(tree: Any) -> Any:
+def with_a_sort(tree: Any) -> Any:
     (first, *rest), structure = jax.tree.flatten(tree)
     sample = first.ravel()[0]
     zero = jnp.sort(jnp.stack([sample > 0, sample < 0]).astype(jnp.int32))[0]

@@ -11,13 +11,15 @@ from jax import Array
 from .._model.blueprint import Blueprint
 from .._model.forcing import Clock
 from .._model.model import Model
-from .._model.numbers import float_type, is_literal
+from .._model.numbers import float_type
 from .._model.rules import FECUNDITY, VALUE, Rule
 from .._model.views import Case, View
-from .cohorts import Key, Values, World
-from .fusion import total
+from .cohorts import Cohorts, Key, World, newborn
+from .formulas import Among, Evaluation, Leaf, case_for, formulas_of
+from .fusion import computed_once, total
 from .group import Group, StateFunction, is_zero, plus
 from .interactions import prepare_interaction
+from .shapes import Column, Scalar, Values
 
 _RETURNING_STATES = ("jump", "change", "arrival")
 
@@ -25,7 +27,8 @@ _RETURNING_STATES = ("jump", "change", "arrival")
 class Census:
     """Args:
     shares: for some arrays of cohorts, the share past each threshold.
-    sharp: whether a cohort is wholly on the side of a threshold where its mean is.
+    season_time: a time at which to look up the seasons. A step has one, so that it sees the same
+        season at both its ends.
     """
 
     def __init__(
@@ -36,16 +39,20 @@ class Census:
         world: World,
         *,
         shares: Mapping[Key, Mapping[int, Any]] | None = None,
-        sharp: bool = False,
+        season_time: Scalar | None = None,
     ) -> None:
-        self.blueprint, self.sharp = blueprint, sharp
+        self.blueprint, self.clock, self._model = blueprint, clock, model
+        self.season_time = clock.time if season_time is None else season_time
         self.rules = blueprint.rules(model, clock)
         self.groups = {
             key: Group(self, key, cohorts, (shares or {}).get(key))
             for key, cohorts in world.cohorts.items()
         }
         self._values: Values = {"time": clock.time, **world.environment}
+        self._parameters = [jnp.asarray(x, float_type()) for x in jax.tree.leaves(self.rules.model)]
+        self._evaluate = Evaluation()
         self._interactions: dict[tuple[str, str], Callable[[View], Any]] = {}
+        self._sums: dict[Any, tuple[Array, Values]] = {}
 
     def groups_of(self, population: str) -> list[Group]:
         return [group for group in self.groups.values() if group.population == population]
@@ -53,19 +60,23 @@ class Census:
     def value(self, name: str) -> Array:
         """Any value of `env`, by its full name."""
         if name not in self._values:
-            self._values[name] = jnp.asarray(self._compute(name), float_type())
+            self._values[name] = computed_once(jnp.asarray(self._compute(name), float_type()))
         return self._values[name]
 
     def env(self, population: str | None = None) -> View:
         return self.rules.env(self.value, population)
 
     def birth_states(self, population: str) -> Values:
-        """Each i-state at birth, with shape (states at birth, 1)."""
+        """Each i-state at birth, as a `Column`."""
         states = self.rules.populations[population].birth(self.env(population))
         return {name: column([state[name] for state in states]) for name in states[0]}
 
-    def births(self, population: str) -> Array:
-        """Newborns per unit of time, with shape (states at birth, 1)."""
+    def no_newborns(self, population: str) -> Cohorts:
+        state = self.birth_states(population)
+        return newborn(jnp.zeros_like(next(iter(state.values()))), state)
+
+    def births(self, population: str) -> Column:
+        """Newborns per unit of time."""
         key = f"births of {population}"
         if key not in self._values:
             rates = [self.summed(group, group.average(FECUNDITY)) for group in self.groups.values()]
@@ -84,41 +95,65 @@ class Census:
         nonzero = {key: value for key, value in per_individual.items() if not is_zero(value)}
         return {key: total(group.living() * value) for key, value in nonzero.items()}
 
-    def function(self, population: str, rule: Rule, case: Case) -> StateFunction:
+    def function(
+        self, population: str, rule: Rule, case: Case, among: Among | None = None
+    ) -> StateFunction:
         """A rule as a pure function of arrays of states, which is safe to differentiate.
 
         A result is a single number if it is the same for all, and a plain one if it is fixed.
         """
-        rules = self.rules.populations[population]
-        reads = self.blueprint.populations[population].reads[rule]
-        # Whatever the rule needs is summed now, for a value cached inside vmap would leak.
-        env = self.prepared_env(population, reads.environment)
-        for name in rules.layout.named("interaction"):
-            if name in reads.individual and (population, name) not in self._interactions:
+        own = self.blueprint.populations[population]
+        # Whatever the rule needs is summed now, for a value cached under a derivative would leak.
+        self.prepared_env(population, own.reads[rule].environment)
+        for name in own.layout.named("interaction"):
+            if name in own.reads[rule].individual and (population, name) not in self._interactions:
                 self._interactions[population, name] = prepare_interaction(self, population, name)
-
-        def quantity(name: str, i: View) -> Any:
-            if (population, name) in self._interactions:
-                return self._interactions[population, name](i)
-            return rules.apply(("total", name), i, env)[VALUE]
+        if rule[0] == "interaction":
+            return lambda state: {VALUE: self._felt(population, rule[1], case, state)}
+        formulas = formulas_of(self.blueprint, population, self.rules.model)
+        formula = formulas[rule, case_for(own, rule, case)]
 
         def of_arrays(state: Values) -> dict[Any, Any]:
-            fixed = {}
-
-            def of_one(state: Values) -> dict[Any, Any]:
-                result = rules.apply(rule, rules.individual(state, case, quantity), env)
-                fixed.update({key: value for key, value in result.items() if is_literal(value)})
-                return {key: value for key, value in result.items() if key not in fixed}
+            def value_of(leaf: Leaf) -> Any:
+                if leaf.kind == "interaction":
+                    return self._felt(population, leaf.name[0], leaf.name[1], state)
+                if leaf.kind == "environment":
+                    return self.value(leaf.name)
+                return (state if leaf.kind == "i-state" else self._parameters)[leaf.name]
 
             like = next(iter(state.values()))
-            for _ in range(like.ndim if reads.individual.intersection(state) else 0):
-                of_one = jax.vmap(of_one)
-            result = of_one(state) | fixed
+            result = self._evaluate(formula, value_of, like.shape, among)
             if rule[0] in _RETURNING_STATES:
-                return state | {name: x + jnp.zeros_like(like) for name, x in result.items()}
+                return state | {name: jnp.full_like(like, x) for name, x in result.items()}
             return result
 
         return of_arrays
+
+    @functools.cached_property
+    def in_season(self) -> "Census":
+        """The same at `season_time`, for thresholds on time alone."""
+        clock = self.clock._replace(time=jax.lax.stop_gradient(self.season_time))
+        return Census(self.blueprint, self._model, clock, World({}, {}, {}))
+
+    def _felt(self, population: str, name: str, case: Case, state: Values) -> Array:
+        """An interaction's sum for each of these individuals."""
+        key = (population, name, case, *map(id, state.values()))
+        if key not in self._sums:
+            rules, env = self.rules.populations[population], self.env(population)
+
+            def quantity(wanted: str, i: View) -> Any:
+                if (population, wanted) in self._interactions:
+                    return self._interactions[population, wanted](i)
+                return rules.apply(("total", wanted), i, env)[VALUE]
+
+            def of_one(state: Values) -> Array:
+                felt = quantity(name, rules.individual(state, case, quantity))
+                return jnp.asarray(felt, float_type())
+
+            for _ in next(iter(state.values())).shape:
+                of_one = jax.vmap(of_one)
+            self._sums[key] = of_one(state), state
+        return self._sums[key][0]
 
     def prepared_env(self, population: str, names: set[str]) -> View:
         for name in sorted(names):
@@ -143,8 +178,9 @@ class Census:
         return _sum(sums)
 
 
-def column(values: list[Any]) -> Array:
-    return jnp.stack([jnp.asarray(value, float_type()) for value in values])[:, None]
+def column(values: list[Any]) -> Column:
+    arrays = [jnp.asarray(value, float_type()) for value in values]
+    return jnp.stack(arrays)[:, None] if len(arrays) > 1 else arrays[0]
 
 
 def _sum(terms: Any) -> Any:

@@ -7,22 +7,28 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.numbers import ratio, vanishing
+from .shapes import Column, Slots, Values
 
-Values = dict[str, Array]
 Key = tuple[str, int]  # a population and one of its regimes
-NEWBORN = -1  # stands for the regime in the key of a boundary cohort
+NEWBORN = -1  # in a stored world, the regime of a boundary cohort that has an array of its own
 
 
 class Cohorts(NamedTuple):
     """Arrays of shape (states at birth, slots), youngest first. A slot is empty at number 0.
 
     A cohort's individuals are spread evenly from `state - width/2` to `state + width/2`; the
-    width points from its youngest to its oldest.
+    width points from its youngest to its oldest. Where births are continuous, the first slot of
+    the first regime is the boundary cohort.
+
+    Point cohorts, which are born in pulses, cross each threshold whole. All their stages share one
+    array, in which `passed` is 1 or 0 for each threshold. Their width only records what merging
+    has lumped together.
     """
 
-    number: Array
+    number: Slots
     state: Values
     width: Values
+    passed: dict[int, Slots] | None = None
 
     def slice(self, centre: Any, share: Any) -> "Cohorts":
         """The `share` of each cohort that lies around `centre`, on a scale from -1/2 to 1/2."""
@@ -33,8 +39,8 @@ class Cohorts(NamedTuple):
 class Ledger(NamedTuple):
     """Each slot's history, counted in renumberings."""
 
-    age: Array
-    span: Array  # how many cohorts were merged into it; 0 if it was never used
+    age: Slots
+    span: Slots  # how many cohorts were merged into it; 0 if it was never used
 
 
 class World(NamedTuple):
@@ -51,12 +57,13 @@ class World(NamedTuple):
     def with_regimes(
         self, population: str, regimes: list[Cohorts], ledger: Ledger | None = None
     ) -> "World":
-        cohorts = self.cohorts | {(population, k): block for k, block in enumerate(regimes)}
+        kept = {key: x for key, x in self.cohorts.items() if key[0] != population or key[1] < 0}
+        cohorts = kept | {(population, k): block for k, block in enumerate(regimes)}
         ledgers = self.ledgers if ledger is None else self.ledgers | {population: ledger}
         return World(self.environment, cohorts, ledgers)
 
 
-def points(number: Array, state: Values) -> Cohorts:
+def identical(number: Array, state: Values) -> Cohorts:
     """Cohorts of identical individuals."""
     return Cohorts(number, state, {name: jnp.zeros_like(x) for name, x in state.items()})
 
@@ -78,11 +85,30 @@ def pool(younger: Cohorts, older: Cohorts, direction: Any = 1.0) -> Cohorts:
         )
         first, second = younger.width[name], older.width[name]
         squared = (1 - weight) * first**2 + weight * second**2 + 12 * mixing * gap**2
-        is_wide = squared > vanishing() ** 2
-        size = jnp.where(is_wide, jnp.sqrt(jnp.where(is_wide, squared, 1.0)), 0.0)
         lean = (1 - weight) * first + weight * second + 2 * mixing * gap * direction
-        width[name] = jnp.where(lean < 0, -size, size)
-    return Cohorts(number, state, width)
+        width[name] = signed_root(squared, lean)
+    passed = younger.passed and select(weight < 0.5, younger.passed, older.passed)
+    return Cohorts(number, state, width, passed)
+
+
+def signed_root(square: Array, lean: Array) -> Array:
+    is_wide = square > vanishing() ** 2
+    size = jnp.where(is_wide, jnp.sqrt(jnp.where(is_wide, square, 1.0)), 0.0)
+    return jnp.where(lean < 0, -size, size)
+
+
+def newborn(number: Column, state: Values) -> Cohorts:
+    """One cohort for each state at birth."""
+    return identical(*jax.tree.map(jnp.atleast_1d, (number, state)))
+
+
+def first_slot(values: Array) -> Column:
+    """A single number, which is the same for all, stays as it is."""
+    return values if values.ndim == 0 else values[0] if values.ndim == 1 else values[:, :1]
+
+
+def is_first_slot(like: Array) -> Array:
+    return jax.lax.broadcasted_iota(jnp.int32, like.shape, like.ndim - 1) == 0
 
 
 def select(condition: Any, chosen: Any, otherwise: Any) -> Any:

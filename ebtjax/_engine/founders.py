@@ -1,4 +1,4 @@
-"""Builds the cohort arrays with which a run begins."""
+"""The cohort arrays with which a run begins, and the form in which it leaves them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,9 +12,11 @@ from .._model.model import Model
 from .._model.numbers import float_type
 from .._model.start import cohort_columns, columns_of, combine_starts, default_start
 from .census import Census
-from .cohorts import NEWBORN, Cohorts, Ledger, World, points
+from .cohorts import NEWBORN, Cohorts, Ledger, World, identical, select
+from .points import as_regimes
 from .program import Program
-from .transfers import settle
+from .renumber import add_newborns
+from .transfers import placed
 
 # How many renumberings, per slot, pass before the plan by age may merge a cohort of the start.
 _FOUNDERS_GRACE = 8
@@ -43,25 +45,61 @@ def first_world(
     unsorted = {(name, 0): _cohorts(program.blueprint, name, c) for name, c in columns.items()}
     census = program.census(model, clock, World(environment, unsorted, {}))
     world = World(environment, {}, {})
-    for name, blueprint in program.blueprint.populations.items():
-        empty = points(
-            jnp.zeros((blueprint.birth_states, 1), float_type()), census.birth_states(name)
-        )
-        train = _fill(census, name, columns.get(name), empty, program.capacity_of(name))
-        world = world.with_regimes(name, *train)
-        if blueprint.continuous:
-            world.cohorts[name, NEWBORN] = empty
+    for name in program.blueprint.populations:
+        train = _fill(program, census, name, columns.get(name), census.no_newborns(name))
+        world = world.with_regimes(name, *_squeezed(train))
     return world
 
 
-def widen(program: Program, world: World) -> World:
+def resumed_world(
+    program: Program, model: Model, clock: Clock, stored: Any, single: Mapping[str, Any]
+) -> World:
+    """The world of an earlier run's `stored_world`, under this model's thresholds."""
+    internal = {key: cohorts for key, cohorts in stored.cohorts.items() if key[1] != NEWBORN}
+    world = _widened(program, World(stored.environment | dict(single), internal, stored.ledgers))
+    world = _squeezed(world)
+    census = program.census(model, clock, world)
+    for name, own in program.blueprint.populations.items():
+        points, regimes = name in program.points, world.regimes(name)
+        train = (
+            placed(census, name, regimes, points=True) if points else regimes,
+            world.ledgers[name],
+        )
+        if own.continuous:
+            apart = _squeezed(stored.cohorts[name, NEWBORN])
+            new = placed(census, name, [apart], points=points)
+            train = select(apart.number.any(), add_newborns(train, new, "similar"), train)
+        world = world.with_regimes(name, *train)
+    return world
+
+
+def stored_world(program: Program, world: World) -> World:
+    """As files and `State` have it: an array for each regime, and one for a boundary cohort.
+
+    The last is empty here, as the boundary cohort is in the first slot. In a file it need not be.
+    """
+    world = World(world.environment, *jax.tree.map(jnp.atleast_2d, (world.cohorts, world.ledgers)))
+    for name, own in program.blueprint.populations.items():
+        if name in program.points:
+            world = world.with_regimes(name, as_regimes(own, world.cohorts[name, 0]))
+        if own.continuous:
+            first = jax.tree.map(lambda x: x[:, :1], world.cohorts[name, 0])
+            world.cohorts[name, NEWBORN] = identical(jnp.zeros_like(first.number), first.state)
+    return world
+
+
+def _squeezed(arrays: Any) -> Any:
+    return jax.tree.map(lambda x: x[0] if jnp.shape(x)[:-1] == (1,) else x, arrays)
+
+
+def _widened(program: Program, world: World) -> World:
     """An earlier run's world, with empty slots added to reach the capacity."""
     for name, ledger in dict(world.ledgers).items():
         extra = ((0, 0), (0, program.capacity_of(name) - ledger.age.shape[-1]))
         regimes = [
             Cohorts(
                 jnp.pad(c.number, extra),
-                *jax.tree.map(lambda x, e=extra: jnp.pad(x, e, "edge"), c[1:]),
+                *jax.tree.map(lambda x, e=extra: jnp.pad(x, e, "edge"), c[1:3]),
             )
             for c in world.regimes(name)
         ]
@@ -69,7 +107,9 @@ def widen(program: Program, world: World) -> World:
     return world
 
 
-def from_columns(census: Census, population: str, columns: Mapping[str, Array]) -> list[Cohorts]:
+def from_columns(
+    census: Census, population: str, columns: Mapping[str, Array], *, points: bool
+) -> list[Cohorts]:
     """Flat cohorts for each regime: that of their `stage` column, or the one their state says."""
     cohorts = _cohorts(census.blueprint, population, columns)
     regimes = [cohorts]
@@ -81,7 +121,7 @@ def from_columns(census: Census, population: str, columns: Mapping[str, Array]) 
             )
             for r in census.blueprint.populations[population].regimes
         ]
-    return settle(census, population, regimes, placing=True, jump=False)[0]
+    return placed(census, population, regimes, points=points, jump=False)
 
 
 def _cohorts(blueprint: Any, population: str, columns: Mapping[str, Array]) -> Cohorts:
@@ -99,11 +139,17 @@ def _in_order(columns: dict[str, Array], name: str) -> dict[str, Array]:
 
 
 def _fill(
-    census: Census, population: str, columns: dict[str, Array] | None, empty: Cohorts, slots: int
+    program: Program,
+    census: Census,
+    population: str,
+    columns: dict[str, Array] | None,
+    empty: Cohorts,
 ) -> tuple[list[Cohorts], Ledger]:
-    trains = len(empty.number)
+    trains = program.blueprint.populations[population].birth_states
+    slots = program.capacity_of(population)
+    points = population in program.points
     count = 0 if columns is None else len(columns["number"])
-    padding = settle(census, population, [empty], placing=True)[0]
+    padding = jax.tree.map(jnp.atleast_2d, placed(census, population, [empty], points=points))
     regimes = jax.tree.map(lambda x: jnp.broadcast_to(x, (trains, slots - count)), padding)
     used = jnp.broadcast_to(jnp.arange(slots) < count, (trains, slots)).astype(float_type())
     ledger = Ledger(-_FOUNDERS_GRACE * slots * used, used)
@@ -112,7 +158,8 @@ def _fill(
     train = columns.get("birth_state", jnp.zeros(count, float_type()))
     belongs = train[None, :] == jnp.arange(trains, dtype=float_type())[:, None]
     founders = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, (trains, count)), from_columns(census, population, columns)
+        lambda x: jnp.broadcast_to(x, (trains, count)),
+        from_columns(census, population, columns, points=points),
     )
     founders = [c._replace(number=jnp.where(belongs, c.number, 0.0)) for c in founders]
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b], axis=1), founders, regimes), ledger

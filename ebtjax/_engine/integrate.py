@@ -1,4 +1,4 @@
-"""Integrates one step with diffrax, after foreseeing who will cross a threshold during it."""
+"""Integrates one step with diffrax, after foreseeing the shares that will cross a threshold."""
 
 from typing import Any, NamedTuple
 
@@ -9,14 +9,16 @@ from jax import Array
 
 from .._model.numbers import float_type, vanishing
 from .census import Census
-from .cohorts import NEWBORN, Key, select
+from .cohorts import Key, first_slot, is_first_slot, select
 from .fusion import computed_once
 from .group import Group
 from .program import Program
 from .rates import Givens, Unknowns, census_at, rates
-from .seasons import season_trends
-from .shares import GAUSS_POINTS, Trend, foreseen_path, share_trend
+from .shapes import Flag
+from .shares import GAUSS_POINTS, Trend, foreseen_path, share_past, share_trend, trend_through
 from .solvers import combine
+
+Trends = dict[Key, dict[int, Trend]]
 
 
 class Solved(NamedTuple):
@@ -25,45 +27,44 @@ class Solved(NamedTuple):
     failed: Any  # whether a stock solver gave up on rates that were finite
 
 
-def integrate(program: Program, y0: Unknowns, givens: Givens, start: Census, ok: Array) -> Solved:
-    """One step from `y0`, whose census is `start`. A member that is not `ok` does no work."""
-    if not program.sharp:
-        givens = givens._replace(trends=_foresee(program, y0, givens, start, ok))
+def held_shares(start: Census) -> Trends:
+    """Each share that cohorts with a width may change, as it is at the beginning of a step."""
+    return {
+        key: {k: _held(group, k) for k in group.blueprint.watched(key[1])}
+        for key, group in start.groups.items()
+        if group.layout.thresholds and not group.are_points
+    }
+
+
+def integrate(
+    program: Program, y0: Unknowns, first: Unknowns, givens: Givens, start: Census, ok: Flag
+) -> Solved:
+    """One step from `y0`, whose census is `start` and whose slopes are `first` while the shares
+    are held. A member that is not `ok` does no work."""
+    if givens.trends:
+        givens = givens._replace(trends=_foresee(program, y0, first, givens, start, ok))
+        first = rates(program, jnp.zeros((), float_type()), y0, givens)
     if program.controller is not None:
-        (y1,), failed = _solve_with_stock_solver(program, y0, givens, ok, (1.0,))
+        (y1,), failed = _solve_with_stock_solver(program, y0, first, givens, ok, (1.0,))
         return Solved(y1, None, failed)
     term = diffrax.ODETerm(lambda t, y, args: rates(program, t, y, args))
     zero = jnp.zeros((), float_type())
-    y1, error, *_ = program.solver.step(term, zero, givens.length, y0, givens, None, False)
+    y1, error, *_ = program.solver.step(term, zero, givens.length, y0, givens, first, False)
     return Solved(y1, error, False)
 
 
 def _foresee(
-    program: Program, y0: Unknowns, givens: Givens, start: Census, ok: Array
-) -> dict[Key, dict[int, Trend]]:
-    """The trend of each share, from a trial step with the shares held at their first values."""
-    seasons = {name: season_trends(program, givens, name) for name in program.blueprint.populations}
-    known = {key: seasons[key[0]] for key in start.groups if seasons[key[0]]}
-    watched = {
-        key: [k for k in group.blueprint.watched(key[1]) if k not in seasons[key[0]]]
-        for key, group in start.groups.items()
-        if key[1] != NEWBORN and group.layout.thresholds
-    }
-    if not any(watched.values()):
-        return known
-    held = {
-        key: seasons[key[0]] | {k: _held(start.groups[key], k) for k in positions}
-        for key, positions in watched.items()
-    }
-    givens = givens._replace(trends=known | held)
-    trial = _trial_states(program, y0, givens, ok)
+    program: Program, y0: Unknowns, first: Unknowns, givens: Givens, start: Census, ok: Flag
+) -> Trends:
+    """The trend of each share, from a trial step with the shares held."""
+    trial = _trial_states(program, y0, first, givens, ok)
     early, late = (
         census_at(program, point * givens.length, y, givens)
         for point, y in zip(GAUSS_POINTS, trial, strict=True)
     )
-    return known | {
-        key: held[key] | _trends(start.groups[key], early.groups[key], late.groups[key], positions)
-        for key, positions in watched.items()
+    return {
+        key: _trends(start.groups[key], early.groups[key], late.groups[key], list(held))
+        for key, held in givens.trends.items()
     }
 
 
@@ -80,38 +81,54 @@ def _held(group: Group, position: int) -> Trend:
 def _trends(start: Group, early: Group, late: Group, positions: list[int]) -> dict[int, Trend]:
     trends: dict[int, Trend] = {}
     for position in positions:
-        threshold = start.layout.thresholds[position]
-        first, width = start.distance(position)
-        path = foreseen_path(first, width, early.distance(position), late.distance(position))
-        if threshold.kind == "stage" and not threshold.for_good:
-            # Individuals may rest on their regime's edge; only a move outwards takes them over.
-            inside = jnp.abs(width) / 2 + vanishing()
-            if position == start.home.start - 1:
-                path = path._replace(mean=jnp.maximum(first, inside) + (path.mean - first))
-            elif position == start.home.stop - 1:
-                path = path._replace(mean=jnp.minimum(first, -inside) + (path.mean - first))
-        mean, travel = computed_once(path.straightened(width))
-        trend = share_trend(mean, width, travel)
-        if threshold.kind == "stage" and position - 1 in trends:
+        trend = _trend(start, early, late, position)
+        if start.layout.thresholds[position].kind == "stage" and position - 1 in trends:
             trend = select(trend.mean < trends[position - 1].mean, trend, trends[position - 1])
         trends[position] = computed_once(trend)
     return trends
 
 
-def _trial_states(program: Program, y0: Unknowns, givens: Givens, ok: Array) -> list[Unknowns]:
+def _trend(start: Group, early: Group, late: Group, position: int) -> Trend:
+    threshold, (first, width) = start.layout.thresholds[position], start.distance(position)
+    if start.is_season(position):
+        return Trend(share_past(first, width), jnp.zeros_like(first))
+    at_gauss_points = early.distance(position), late.distance(position)
+    path = foreseen_path(first, width, *at_gauss_points)
+    if threshold.kind == "stage" and not threshold.for_good:
+        # Individuals may rest on their regime's edge; only a move outwards takes them over.
+        inside = jnp.abs(width) / 2 + vanishing()
+        if position == start.home.start - 1:
+            path = path._replace(mean=jnp.maximum(first, inside) + (path.mean - first))
+        elif position == start.home.stop - 1:
+            path = path._replace(mean=jnp.minimum(first, -inside) + (path.mean - first))
+    mean, travel = computed_once(path.straightened(width))
+    trend = share_trend(mean, width, travel)
+    if not start.has_boundary:
+        return trend
+    # The boundary cohort's width grows from nothing, so its share follows no such path.
+    shares = (share_past(*map(first_slot, measures)) for measures in at_gauss_points)
+    return select(is_first_slot(first), computed_once(trend_through(*shares)), trend)
+
+
+def _trial_states(
+    program: Program, y0: Unknowns, first: Unknowns, givens: Givens, ok: Flag
+) -> list[Unknowns]:
     if program.adaptive or isinstance(program.solver, diffrax.AbstractImplicitSolver):
-        return _solve_with_stock_solver(program, y0, givens, ok, GAUSS_POINTS)[0]
+        return _solve_with_stock_solver(program, y0, first, givens, ok, GAUSS_POINTS)[0]
     length = givens.length
-    first = rates(program, jnp.zeros((), float_type()), y0, givens)
     middle = rates(program, 0.5 * length, combine(y0, length, [0.5], [first]), givens)
     return [combine(y0, length, [p - p * p, p * p], [first, middle]) for p in GAUSS_POINTS]
 
 
 def _solve_with_stock_solver(
-    program: Program, y0: Unknowns, givens: Givens, ok: Array, points: tuple[float, ...]
-) -> tuple[list[Unknowns], Array]:
+    program: Program,
+    y0: Unknowns,
+    first: Unknowns,
+    givens: Givens,
+    ok: Flag,
+    points: tuple[float, ...],
+) -> tuple[list[Unknowns], Flag]:
     """The states at these fractions of the step, and whether the solver failed."""
-    first = rates(program, jnp.zeros((), float_type()), y0, givens)
     is_finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(first)]))
     scales = _magnitudes(y0, first, givens)
 
@@ -165,12 +182,14 @@ def _magnitudes(y0: Unknowns, first: Unknowns, givens: Givens) -> Unknowns:
     internal, boundary = {}, {}
     for key, y in y0.internal.items():
         state = sizes(y.state, first.internal[key].state)
-        internal[key] = y._replace(hazard=jnp.ones((), float_type()), state=state, width=state)
+        internal[key] = type(y)(jnp.ones((), float_type()), state, {n: state[n] for n in y.width})
     for key, y in y0.boundary.items():
-        rate, mean = first.boundary[key], givens.world.cohorts[key].state
         parents = [block.number for block in givens.world.regimes(key[0])]
-        number = size(y.number, givens.length * rate.number, *(1e-3 * n for n in parents))
-        state = {n: size(x, givens.length * rate.width.get(n, 0 * x)) for n, x in mean.items()}
-        excess = {name: number * x for name, x in state.items()}
-        boundary[key] = type(y)(number, number, excess, {name: state[name] for name in y.width})
+        born, growth = givens.length * first.boundary[key].number, first.internal[key].state
+        number = size(y.number, born, *(1e-3 * n for n in parents))
+        excess = {
+            name: number * size(first_slot(x), givens.length * first_slot(growth.get(name, 0 * x)))
+            for name, x in givens.world.cohorts[key].state.items()
+        }
+        boundary[key] = type(y)(number, number, excess)
     return Unknowns(sizes(y0.environment, first.environment), internal, boundary)

@@ -10,8 +10,9 @@ from jax import Array
 from .._model.numbers import by_precision, vanishing
 from .._model.rules import VALUE, PopulationRules
 from .._model.views import Case, View
-from .cohorts import Cohorts, Values
+from .cohorts import Cohorts
 from .group import weighted
+from .shapes import Values
 
 if TYPE_CHECKING:
     from .census import Census

@@ -1,7 +1,12 @@
-"""The compiled run: nested scans over a timetable."""
+"""The loop over steps and stops, and a whole run as one pure function.
+
+All members under a `vmap` share the stop towards which they are going, so pulses, outputs and
+renumbering are real branches. Each takes its own steps to get there.
+"""
 
 import functools
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,16 +15,22 @@ from jax import Array
 
 from .._model.forcing import Clock
 from .._model.model import Model
+from .._model.numbers import float_type
 from .bulk import operations, split_if_bulky
-from .cohorts import World
-from .founders import first_world, widen
-from .monitor import Monitor, Verdict, first_monitor, verdict
-from .outputs import observe
+from .cohorts import World, select
+from .founders import first_world, resumed_world, stored_world
+from .fusion import branch, in_any_member
+from .monitor import Monitor, Verdict, first_monitor, record, verdict
+from .outputs import row_size, unpack
 from .program import Program
-from .step import take_step
-from .timetable import Step, Timetable
+from .shapes import Count, Flag, Row
+from .status import Cause
+from .step import Progress, setting_out, take_step
+from .stop import make_stop
+from .timetable import Stop, Timetable
 
-Carry = tuple[World, Monitor]
+# A differentiable loop needs a bound. For each stop it allows this share of `max_steps`.
+_MEAN_STEPS = 1 / 16
 
 
 class Inputs(NamedTuple):
@@ -31,80 +42,122 @@ class Inputs(NamedTuple):
     seed: Any
     member: Any
 
+    @property
+    def key(self) -> Array:
+        return jax.random.fold_in(jax.random.PRNGKey(self.seed), self.member)
+
+
+class Member(NamedTuple):
+    """What one member carries from step to step."""
+
+    world: World
+    monitor: Monitor
+    progress: Progress
+
 
 class Outcome(NamedTuple):
     """Outputs are NaN from the time of a failure on, and so are their derivatives."""
 
-    outputs: dict[str, Array]
-    world: World
+    outputs: Any
+    world: Any  # a stored `World`, or None where it is not kept
     verdict: Verdict
 
 
-# Reverse mode redoes each step rather than store its hundreds of intermediate arrays, which is
-# faster, and compiles ten times as fast.
-_step = jax.jit(jax.checkpoint(take_step, prevent_cse=False, static_argnums=(0,)), static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def begin(program: Program, first: Stop, tolerance: Any, inputs: Inputs) -> Member:
+    clock = Clock(first.end, first.next_piece, inputs.key)
+    build: Any = resumed_world if isinstance(inputs.start, World) else first_world
+    world = build(program, inputs.model, clock, inputs.start, inputs.start_values)
+    monitor = first_monitor(program, tolerance)
+    return Member(world, monitor, setting_out(program, world))
+
+
+def iterate(
+    program: Program, model: Model, key: Array, stop: Stop, member: Member
+) -> tuple[Member, Flag, Row]:
+    """One step, and the stop if all members are then there. Also gives whether they are."""
+    world, monitor, progress = take_step(program, model, key, stop, *member)
+    arrived = jnp.ones((), bool)
+    if program.has_own_steps:
+        arrived = ~in_any_member(~progress.arrived)
+        # After an output the stride begins anew, as it would in a run that goes on from there.
+        stride = jnp.where(stop.output, 1.0, progress.stride)
+        progress = select(arrived, setting_out(program, world, stride), progress)
+    world, monitor, row = make_stop(program, model, key, stop, arrived, world, monitor)
+    return Member(world, monitor, progress), arrived, row
+
+
+_iterate = jax.jit(iterate, static_argnums=0, inline=True)
+
+
+def finish(program: Program, member: Member) -> tuple[World, Verdict]:
+    outcome, world = verdict(program, member.monitor), stored_world(program, member.world)
+    # A factor, not a choice: a failed run must not have a gradient of zero.
+    poison = jnp.where(outcome.cause == 0, 1.0, jnp.nan)
+    environment, cohorts = jax.tree.map(lambda x: x * poison, (world.environment, world.cohorts))
+    return World(environment, cohorts, world.ledgers), outcome
+
+
+def until_failure(program: Program, rows: Any, times: Any, failure_time: Any) -> dict[str, Any]:
+    """The outputs by name, from rows of shape (..., times, values), in NumPy or in JAX."""
+    xp = rows.__array_namespace__()
+    has_failed = xp.reshape(times, (1,) * failure_time.ndim + (-1,)) >= failure_time[..., None]
+    valid = xp.astype(xp.where(has_failed, xp.nan, 1.0), rows.dtype)
+    return unpack(program, rows * valid[..., None])
 
 
 def run_member(program: Program, timetable: Timetable, tolerance: Any, inputs: Inputs) -> Outcome:
-    model, first = inputs.model, timetable.first
-    key = jax.random.fold_in(jax.random.PRNGKey(inputs.seed), inputs.member)
-    clock = Clock(first.end, first.next_piece, key)
-    if isinstance(inputs.start, World):
-        world = widen(program, inputs.start)
-        world = world._replace(environment=world.environment | dict(inputs.start_values))
-    else:
-        world = first_world(program, model, clock, inputs.start, inputs.start_values)
+    """A whole run, which any JAX transformation can see through.
 
-    def one_step(carry: Carry, step: Step) -> tuple[Carry, None]:
-        world, monitor = carry
-        size = operations(_step.trace(program, model, key, world, monitor, step).jaxpr.jaxpr)
-        environment, cohorts = split_if_bulky((world.environment, world.cohorts), size)
-        return _step(
-            program, model, key, World(environment, cohorts, world.ledgers), monitor, step
+    The loop has two levels. Reverse mode keeps the state before each block of steps, and before
+    each step of one block, so memory grows with the square root of their number.
+    """
+    count = len(timetable.stops.end)
+    most, size = count, math.isqrt(count - 1) + 1
+    if program.has_own_steps:
+        most += math.ceil(count * program.max_steps * _MEAN_STEPS) + 4 * program.most_steps
+        size = math.isqrt(most // 4) + 1
+    model, key, stops = inputs.model, inputs.key, timetable.with_idle_stop()
+
+    # Doing a step again is faster than storing its hundreds of arrays.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def one_step(carry: tuple[Member, Count], _: None) -> tuple[tuple[Member, Count], Any]:
+        member, position = carry
+        stop = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, position, 0, False), stops)
+        is_over = position == count
+        progress = member.progress._replace(arrived=member.progress.arrived | is_over)
+        member = member._replace(progress=progress)
+        weight = operations(_iterate.trace(program, model, key, stop, member).jaxpr.eqns)
+        environment, cohorts = split_if_bulky(member.world[:2], weight)
+        world = World(environment, cohorts, member.world.ledgers)
+        member, arrived, row = _iterate(program, model, key, stop, member._replace(world=world))
+        number = jnp.where(arrived & stop.output, stop.row, -1)
+        return (member, position + (arrived & ~is_over)), (row, number)
+
+    def all_steps(place: tuple[Member, Count]) -> Any:
+        return jax.lax.scan(one_step, place, length=size)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def one_block(place: tuple[Member, Count]) -> Any:
+        if not program.has_own_steps:
+            return all_steps(place)
+        nothing = jnp.zeros((size, row_size(program)), float_type()), jnp.full(size, -1, jnp.int32)
+        return branch(place[1] < count, all_steps, lambda same: (same, nothing), place)
+
+    def with_rows(carry: Any, _: None) -> tuple[Any, None]:
+        place, (rows, numbers) = one_block(carry[0])
+        return (
+            place,
+            carry[1].at[numbers].add(rows, mode="drop", wrap_negative_indices=False),
         ), None
 
-    @functools.partial(jax.jit, inline=True)
-    def look(model: Model, clock: Clock, world: World) -> dict[str, Array]:
-        return observe(program, program.census(model, clock, world))
-
-    def one_row(carry: Carry, steps: Step) -> tuple[Carry, Any]:
-        carry, _ = _scan_with_checkpoints(functools.partial(_scan, one_step), carry, steps)
-        now = Clock(steps.end[-1, -1], steps.next_piece[-1, -1], key)
-        return carry, (look(model, now, carry[0]), carry[1])
-
-    initial, monitor = look(model, clock, world), first_monitor(program, world, clock.time)
-    one_block = functools.partial(_scan, one_row)
-    (world, monitor), rows = _scan_with_checkpoints(one_block, (world, monitor), timetable.steps)
-    rows, history = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), rows)
-    outcome = verdict(program, monitor, history, tolerance)
-    times = jnp.append(first.end, timetable.steps.end[:, :, -1, -1].ravel()[timetable.saved])
-    # A factor, not a choice: a failed run must not have a gradient of zero.
-    valid = jnp.where(times >= outcome.time, jnp.nan, 1.0)
-    outputs = {
-        name: (
-            jnp.concatenate([x[None], rows[name][timetable.saved]]).T
-            * valid.reshape((1,) * x.ndim + (-1,))
-        ).T
-        for name, x in initial.items()
-    }
-    poison = jnp.where(outcome.cause == 0, 1.0, jnp.nan)
-    environment, cohorts = jax.tree.map(lambda x: x * poison, (world.environment, world.cohorts))
-    return Outcome(outputs, World(environment, cohorts, world.ledgers), outcome)
+    place = (begin(program, timetable.first, tolerance, inputs), jnp.zeros((), jnp.uint32))
+    rows = jnp.zeros((len(timetable.times), row_size(program)), float_type())
+    ((member, position), rows), _ = jax.lax.scan(with_rows, (place, rows), length=-(-most // size))
+    spent = [(position < count, Cause.SOLVER, "a pulse")]
+    monitor = record(member.monitor, spent, stops.end[position])
+    world, outcome = finish(program, member._replace(monitor=monitor))
+    return Outcome(until_failure(program, rows, timetable.times, outcome.time), world, outcome)
 
 
-run_compiled = jax.jit(run_member, static_argnums=0)
-
-
-def _scan(body: Callable[..., Any], carry: Carry, steps: Step) -> tuple[Carry, Any]:
-    if len(steps.end) > 1:
-        return jax.lax.scan(body, carry, steps)
-    carry, result = body(carry, jax.tree.map(lambda x: x[0], steps))
-    return carry, jax.tree.map(lambda x: x[None], result)
-
-
-def _scan_with_checkpoints(
-    body: Callable[..., Any], carry: Carry, steps: Step
-) -> tuple[Carry, Any]:
-    return _scan(
-        jax.checkpoint(body, prevent_cse=False) if len(steps.end) > 1 else body, carry, steps
-    )
+run_traced = functools.partial(jax.jit, static_argnums=0)(run_member)

@@ -8,79 +8,82 @@ its less crowded side. Elsewhere it is the relative spread of the i-states in me
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from .._model.blueprint import Blueprint
 from .._model.numbers import float_type, ratio
 from .census import Census
-from .cohorts import NEWBORN, World, pool
-from .fusion import row_totals, total
-from .gauge import Gauge
+from .cohorts import World, pool
+from .fusion import computed_once, row_totals, total
 from .group import Group
 from .renumber import importance, magnitudes
+from .shapes import Scalar
+from .shares import share_past
 
-Place = tuple[str, int]  # a population, and the position of a threshold or _SPREAD
-_SPREAD = -1
 _LEAST_YARDSTICK = 0.05  # a side that holds less of the population is judged as if it held this
 
 
 class Mergers(NamedTuple):
-    gauges: dict[Place, Gauge]  # whose yardsticks are sums over the audits
-    latest: dict[Place, Array]
-    audits: Array
+    """For each population, an entry for the spread and then one for each threshold."""
+
+    latest: Float[Array, " places"]  # the coarseness at the last audit
+    worst: Float[Array, " places"]
+    since: Float[Array, " places"]  # from when on that has been too much; infinite while it is not
+    yardsticks: Float[Array, " places"]  # summed over the audits
+    audits: Scalar
 
 
 def no_mergers(blueprint: Blueprint) -> Mergers:
-    zero = jnp.zeros((), float_type())
-    populations = blueprint.layout.populations.items()
-    places = [(name, k) for name, own in populations for k in range(_SPREAD, len(own.thresholds))]
+    places = sum(1 + len(own.thresholds) for own in blueprint.layout.populations.values())
+    zeros = jnp.zeros(places, float_type())
     return Mergers(
-        dict.fromkeys(places, Gauge(zero, zero, zero)), dict.fromkeys(places, zero), zero
+        latest=zeros, worst=zeros, since=zeros + jnp.inf, yardsticks=zeros, audits=zeros.sum()
     )
 
 
-def note_mergers(mergers: Mergers, census: Census, world: World, time: Array) -> Mergers:
-    gauges, latest = {}, {}
-    for place, (coarseness, yardstick) in _measure(census, world).items():
-        # It must last from one audit to the next: a bunch that crosses at once does no harm.
-        lasting = jnp.sqrt(coarseness * mergers.latest[place])
-        gauge = mergers.gauges[place].noting(lasting, time)
-        gauges[place] = gauge._replace(yardstick=gauge.yardstick + yardstick)
-        latest[place] = coarseness
-    return Mergers(gauges, latest, mergers.audits + 1)
+def note_mergers(mergers: Mergers, census: Census, world: World, tolerance: Scalar) -> Mergers:
+    if not world.ledgers:
+        return mergers
+    found = computed_once([_measure(census, name, world) for name in census.blueprint.populations])
+    coarseness, yardstick = jnp.array([pair for own in found for pair in own], float_type()).T
+    yardsticks, audits = mergers.yardsticks + yardstick, mergers.audits + 1
+    limit = jnp.sqrt(tolerance) * jnp.maximum(yardsticks / audits, _LEAST_YARDSTICK)
+    # It must last from one audit to the next: a bunch that crosses at once does no harm.
+    worst = jnp.fmax(mergers.worst, jnp.sqrt(coarseness * mergers.latest))
+    since = jnp.where(worst > limit, jnp.minimum(mergers.since, census.clock.time), jnp.inf)
+    return Mergers(
+        latest=coarseness, worst=worst, since=since, yardsticks=yardsticks, audits=audits
+    )
 
 
-def merging_limits(mergers: Mergers, tolerance: Array) -> dict[Place, Array]:
-    """The coarseness at which the estimated error reaches the tolerance."""
-    return {
-        place: jnp.sqrt(tolerance)
-        * jnp.maximum(ratio(gauge.yardstick, mergers.audits), _LEAST_YARDSTICK)
-        for place, gauge in mergers.gauges.items()
-    }
-
-
-def _measure(census: Census, world: World) -> dict[Place, tuple[Array, Array | float]]:
-    found: dict[Place, tuple[Array, Array | float]] = {}
-    for name, ledger in world.ledgers.items():
-        groups = [g for key, g in census.groups.items() if key[0] == name and key[1] != NEWBORN]
-        whole = functools.reduce(pool, [group.cohorts for group in groups])
-        merged = 1 - 1 / jnp.maximum(ledger.span, 1)
-        part = ratio(whole.number, total(whole.number))
-        sizes = magnitudes(whole)
-        spread = sum(ratio(width, sizes[n]) ** 2 for n, width in whole.width.items()) / 3
-        weight = importance(whole) * row_totals(part)
-        found[name, _SPREAD] = jnp.sqrt(total(merged * weight * spread)), 1.0
-        for position in range(len(groups[0].layout.thresholds)):
-            past = ratio(sum(g.cohorts.number * _past(g, position) for g in groups), whole.number)
-            straddling, beyond = merged * part * past * (1 - past), total(part * past)
-            fewer = jnp.minimum(beyond, 1 - beyond)
-            found[name, position] = jnp.sqrt(total(straddling**2)), fewer
+def _measure(census: Census, population: str, world: World) -> list[tuple[Scalar, Scalar | float]]:
+    """The coarseness and the yardstick at each place."""
+    groups = census.groups_of(population)
+    whole = computed_once(functools.reduce(pool, [group.cohorts for group in groups]))
+    merged = 1 - 1 / jnp.maximum(world.ledgers[population].span, 1)
+    part, sizes = ratio(whole.number, total(whole.number)), magnitudes(whole)
+    spread = sum(ratio(width, sizes[n]) ** 2 for n, width in whole.width.items()) / 3
+    weight = importance(whole) * row_totals(part)
+    found: list[tuple[Scalar, Scalar | float]] = [(jnp.sqrt(total(merged * weight * spread)), 1.0)]
+    for position in range(len(groups[0].layout.thresholds)):
+        past = ratio(sum(g.cohorts.number * _past(g, position) for g in groups), whole.number)
+        straddling, beyond = merged * part * past * (1 - past), total(part * past)
+        found.append((jnp.sqrt(total(straddling**2)), jnp.minimum(beyond, 1 - beyond)))
     return found
 
 
 def _past(group: Group, position: int) -> Array | float:
     kind = group.layout.thresholds[position].kind
-    if kind == "stage":
-        return group.reached(position + 1)
-    return group.share(position) if kind == "condition" else 0.0
+    if kind == "limit":
+        return 0.0
+    share = group.reached(position + 1) if kind == "stage" else group.share(position)
+    if not group.are_points:
+        return share
+    # A point cohort crosses whole, but the width of what was merged in it tells what that costs.
+    cohorts = group.cohorts
+    spread = share_past(
+        *jax.jvp(group.distance_function(position), (cohorts.state,), (cohorts.width,))
+    )
+    return jnp.maximum(share, spread * group.reached(position)) if kind == "stage" else spread

@@ -3,37 +3,44 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from .._model.fields import parameters_of
-from .._model.forcing import Clock
-from .._model.model import Model
-from .._model.numbers import by_precision, float_type
+from .._model.numbers import by_precision, float_type, ratio
 from .._model.rules import FECUNDITY, MORTALITY
 from .census import Census
-from .cohorts import NEWBORN, Values, World
-from .fusion import any_of, largest, total
-from .gauge import Gauge
+from .cohorts import World
+from .fusion import any_of, computed_once, largest, total
 from .group import is_zero
 from .integrate import Solved
-from .merging_error import Mergers, merging_limits, no_mergers, note_mergers
+from .merging_error import Mergers, no_mergers, note_mergers
 from .program import Program
+from .shapes import Count, Flag, Scalar
 from .status import Cause, subjects
 
-Check = tuple[Any, Cause, str]  # whether it failed, why, and about what
+Check = tuple[Any, Cause, str | list[str]]  # whether it failed, why, and about what; or a vector
+Watched = Float[Array, " watched"]  # each variable, and each population's number and i-states
 _CAUSES = 16  # a failure's code is cause + _CAUSES * the position of its subject
+_CODES = 2**16  # more than there are
 
 
 class Monitor(eqx.Module):
+    """A step's error can be judged only at the end, when each variable's peak is known."""
+
     subjects: tuple[str, ...] = eqx.field(static=True)
-    code: Array
-    time: Array
-    steps: dict[str, Gauge]  # local errors, against each variable's peak
+    code: Count
+    time: Scalar
+    tolerance: Scalar
+    peak: Watched
+    worst: Watched  # the largest local error
+    since: Watched  # from when on that has been too large for the peak; infinite while it is not
     mergers: Mergers
 
     @property
@@ -47,83 +54,116 @@ class Verdict(NamedTuple):
     time: Array  # NaN where all went well
 
 
-def first_monitor(program: Program, world: World, time: Array) -> Monitor:
-    zero = jnp.zeros((), float_type())
-    steps = dict.fromkeys(_sizes(program, world), Gauge(zero, zero, zero))
-    mergers = no_mergers(program.blueprint)
-    names = tuple(subjects(program.blueprint))
-    monitor = Monitor(names, jnp.zeros((), jnp.int32), zero + jnp.nan, steps, mergers)
-    return check_state(program, monitor, world, time)
+def first_monitor(program: Program, tolerance: Any) -> Monitor:
+    zeros = jnp.zeros(len(_watched(program)), float_type())
+    return Monitor(
+        subjects=tuple(subjects(program.blueprint)),
+        code=jnp.zeros((), jnp.int32),
+        time=jnp.full((), jnp.nan, float_type()),
+        tolerance=jnp.asarray(tolerance, float_type()),
+        peak=zeros,
+        worst=zeros,
+        since=zeros + jnp.inf,
+        mergers=no_mergers(program.blueprint),
+    )
 
 
-def record(monitor: Monitor, checks: list[Check], time: Any) -> Monitor:
+def record(monitor: Monitor, checks: Sequence[Check], time: Any) -> Monitor:
+    """Of several failures at once, the first in the list counts."""
     code = jnp.zeros((), jnp.int32)
     for failed, cause, subject in reversed(checks):
-        code = jnp.where(failed, _code(monitor, cause, subject), code)
-    is_first = monitor.ok & (code != 0)
-    code, time = jnp.where(is_first, code, monitor.code), jnp.where(is_first, time, monitor.time)
-    return dataclasses.replace(monitor, code=code, time=time)
+        if isinstance(subject, str):
+            code = jnp.where(failed, _code(monitor, cause, subject), code)
+        elif subject:
+            codes = np.array([_code(monitor, cause, name) for name in subject], np.int32)
+            least = jnp.min(jnp.where(failed, codes, _CODES))
+            code = jnp.where(least < _CODES, least, code)
+    code = computed_once(jnp.where(monitor.ok, code, monitor.code).astype(float_type()))
+    time = jnp.where((code != 0) & jnp.isnan(monitor.time), time, monitor.time)
+    return dataclasses.replace(monitor, code=code.astype(jnp.int32), time=time)
 
 
-def check_state(program: Program, monitor: Monitor, world: World, time: Array) -> Monitor:
-    """Looks at every value, as after a pulse."""
-    world = jax.lax.stop_gradient(world)
-    sizes = _sizes(program, world)
-    checks: list[Check] = [(~jnp.isfinite(x), Cause.NON_FINITE, name) for name, x in sizes.items()]
-    for name, population in program.blueprint.layout.populations.items():
-        lowest = _most([-block.number for block in world.regimes(name)])
-        number = population.qualified("number")
-        checks.append((lowest > _negligible() * sizes[number], Cause.NEGATIVE, number))
-    return record(_raise_peaks(monitor, sizes), checks + _negatives(program, monitor, world), time)
+def any_failed(checks: list[Check]) -> Flag:
+    return functools.reduce(jnp.logical_or, [jnp.any(failed) for failed, *_ in checks])
 
 
 def check_step(
-    program: Program, monitor: Monitor, solved: Solved, world: World, time: Array
-) -> Monitor:
-    """The cheap checks that follow every step."""
+    program: Program, monitor: Monitor, solved: Solved, world: World, time: Scalar
+) -> tuple[Monitor, list[Check], Scalar]:
+    """The cheap checks that follow every step, and its largest error over a variable's peak."""
     solved, world = jax.lax.stop_gradient((solved, world))
-    errors = _local_errors(program, solved, world)
-    values = {name: error + world.environment.get(name, 0.0) for name, error in errors.items()}
-    checks: list[Check] = [(solved.failed, Cause.SOLVER, "a pulse")]
-    checks += [(~jnp.isfinite(value), Cause.NON_FINITE, name) for name, value in values.items()]
+    names, errors = _watched(program), _local_errors(program, solved, world)
+    values = _variables(program, world)
+    peak = jnp.where(jnp.abs(values) > monitor.peak, jnp.abs(values), monitor.peak)
+    if program.step_error is not None:
+        peak = note_peaks(program, monitor, world).peak
+    worst = jnp.where(errors > monitor.worst, errors, monitor.worst)
+    since = jnp.where(time < monitor.since, time, monitor.since)
+    since = jnp.where(worst > monitor.tolerance * peak, since, jnp.inf)
+    checks: list[Check] = [
+        (solved.failed, Cause.SOLVER, "a pulse"),
+        (~jnp.isfinite(errors + values), Cause.NON_FINITE, names),
+    ]
     for (name, _), y in solved.y.boundary.items():
         number = program.blueprint.layout.populations[name].qualified("number")
         # No birth rate can take the number below -gross; only an unstable step can.
         checks.append((jnp.any(y.number < -2 * y.gross), Cause.NEGATIVE, number))
-    steps = {name: gauge.noting(errors[name], time) for name, gauge in monitor.steps.items()}
-    monitor = dataclasses.replace(monitor, steps=steps)
-    monitor = _raise_peaks(monitor, {name: jnp.abs(x) for name, x in world.environment.items()})
-    return record(monitor, checks + _negatives(program, monitor, world), time)
+    checks.append(_negative_variables(program, values, peak))
+    error = jnp.max(ratio(errors, peak))
+    return dataclasses.replace(monitor, peak=peak, worst=worst, since=since), checks, error
 
 
-def audit(program: Program, model: Model, clock: Clock, world: World, monitor: Monitor) -> Monitor:
-    """The dearer checks, made every few steps."""
-    census = program.census(model, clock, world)
-    monitor = dataclasses.replace(
-        monitor, mergers=note_mergers(monitor.mergers, census, world, clock.time)
-    )
-    monitor = record(monitor, _negative_rates(census), clock.time)
-    return check_state(program, monitor, world, clock.time)
+def note_peaks(program: Program, monitor: Monitor, world: World) -> Monitor:
+    size = _sizes(program, jax.lax.stop_gradient(world))
+    return dataclasses.replace(monitor, peak=jnp.where(size > monitor.peak, size, monitor.peak))
 
 
-def verdict(program: Program, monitor: Monitor, history: Monitor, tolerance: Array) -> Verdict:
-    """Adds the failures of accuracy, found in the gauges' `history` over the output rows."""
-    suspects = [
-        (Cause.STEP, name, history.steps[name], tolerance * gauge.yardstick)
-        for name, gauge in monitor.steps.items()
-    ]
-    for key, limit in merging_limits(monitor.mergers, tolerance).items():
-        number = program.blueprint.layout.populations[key[0]].qualified("number")
-        suspects.append((Cause.CAPACITY, number, history.mergers.gauges[key], limit))
-    code, time = monitor.code, monitor.time
-    for cause, subject, gauges, limit in suspects:
-        exceeds = gauges.worst > limit
-        when = gauges.time[jnp.argmax(exceeds)]
-        # A run that broke outright is reported as that: its yardsticks mean nothing.
-        is_first = monitor.ok & jnp.any(exceeds) & ~(time <= when)
-        code = jnp.where(is_first, _code(monitor, cause, subject), code)
-        time = jnp.where(is_first, when, time)
+def audit(census: Census, world: World, monitor: Monitor) -> Monitor:
+    """The dearer checks, made every few stops."""
+    mergers = note_mergers(monitor.mergers, census, world, monitor.tolerance)
+    monitor = dataclasses.replace(monitor, mergers=mergers)
+    return record(monitor, _negative_rates(census), census.clock.time)
+
+
+def check_state(program: Program, monitor: Monitor, world: World, time: Scalar) -> Monitor:
+    """Looks at every value, as after a pulse."""
+    size, monitor = _sizes(program, world), note_peaks(program, monitor, world)
+    checks: list[Check] = [(~jnp.isfinite(size), Cause.NON_FINITE, _watched(program))]
+    for name, population in program.blueprint.layout.populations.items():
+        number = population.qualified("number")
+        lowest = _most([-block.number for block in world.regimes(name)])
+        least = _negligible() * size[_watched(program).index(number)]
+        checks.append((lowest > least, Cause.NEGATIVE, number))
+    checks.append(_negative_variables(program, _variables(program, world), monitor.peak))
+    return record(monitor, checks, time)
+
+
+def verdict(program: Program, monitor: Monitor) -> Verdict:
+    """Adds the failures of accuracy, which stand only if the whole run has not excused them."""
+    exceeds = monitor.worst > monitor.tolerance * monitor.peak
+    times = jnp.append(jnp.where(exceeds, monitor.since, jnp.inf), monitor.mergers.since)
+    codes = [_code(monitor, Cause.STEP, name) for name in _watched(program)]
+    for own in program.blueprint.layout.populations.values():
+        code = _code(monitor, Cause.CAPACITY, own.qualified("number"))
+        codes += [code] * (1 + len(own.thresholds))
+    first = jnp.min(times)
+    code = jnp.min(jnp.where(times == first, np.array(codes, np.int32), _CODES))
+    # A run that broke outright is reported as that: its peaks mean nothing.
+    counts = monitor.ok & (first < jnp.inf)
+    code, time = jnp.where(counts, code, monitor.code), jnp.where(counts, first, monitor.time)
     return Verdict(code % _CAUSES, code // _CAUSES, time)
+
+
+def forcing_checks(census: Census) -> list[Check]:
+    declared = parameters_of(census.rules.model)
+    forced = {name: jnp.asarray(value) for name, value in census.rules.forced.items()}
+    return [(~declared[name].allows(value), Cause.RANGE, name) for name, value in forced.items()]
+
+
+def _watched(program: Program) -> list[str]:
+    layout = program.blueprint.layout
+    own = (p.qualified(n) for p in layout.populations.values() for n in ("number", *p.units))
+    return [*layout.variables, *own]
 
 
 def _code(monitor: Monitor, cause: Cause, subject: str) -> int:
@@ -134,61 +174,65 @@ def _negligible() -> float:
     return by_precision(1e-9, 1e-5)
 
 
-def _sizes(program: Program, world: World) -> Values:
-    sizes = {name: jnp.abs(value) for name, value in world.environment.items()}
+def _vector(values: list[Any]) -> Watched:
+    return jnp.stack([jnp.asarray(x, float_type()) for x in computed_once(values)])
+
+
+def _variables(program: Program, world: World) -> Watched:
+    values = [world.environment.get(name, 0.0) for name in program.blueprint.layout.variables]
+    return _vector([*values, *[0.0] * (len(_watched(program)) - len(values))])
+
+
+def _sizes(program: Program, world: World) -> Watched:
+    sizes = [jnp.abs(world.environment[name]) for name in program.blueprint.layout.variables]
     for name, population in program.blueprint.layout.populations.items():
-        blocks = [block for key, block in world.cohorts.items() if key[0] == name]
-        sizes[population.qualified("number")] = jnp.abs(sum(total(b.number) for b in blocks))
+        blocks = world.regimes(name)
+        sizes.append(jnp.abs(total(functools.reduce(jnp.add, [b.number for b in blocks]))))
         for state in population.units:
-            occupied = [jnp.where(b.number == 0, 0.0, jnp.abs(b.state[state])) for b in blocks]
-            sizes[population.qualified(state)] = _most(occupied)
-    return sizes
+            sizes.append(
+                _most([jnp.where(b.number == 0, 0, jnp.abs(b.state[state])) for b in blocks])
+            )
+    return _vector(sizes)
 
 
-def _local_errors(program: Program, solved: Solved, world: World) -> Values:
-    """Each variable's largest error in this step; not finite if the variable is not."""
+def _local_errors(program: Program, solved: Solved, world: World) -> Watched:
+    """Each one's largest error in this step; not finite if it is not."""
     error = solved.error or jax.tree.map(lambda y: 0 * y, solved.y)
-    errors = {name: jnp.abs(value) for name, value in error.environment.items()}
-    for name, population in program.blueprint.layout.populations.items():
+    errors: list[Any] = [jnp.abs(error.environment[n]) for n in program.blueprint.layout.variables]
+    for name, own in program.blueprint.populations.items():
         blocks = [(error.internal[name, k], b.number) for k, b in enumerate(world.regimes(name))]
         lost = sum(total(number * jnp.abs(e.hazard)) for e, number in blocks)
-        if (name, NEWBORN) in error.boundary:
-            lost += jnp.sum(jnp.abs(error.boundary[name, NEWBORN].number))
-        errors[population.qualified("number")] = jnp.asarray(lost)
-        for state in population.units:
-            each = [jnp.where(n == 0, 0.0, jnp.abs(e.state.get(state, 0.0))) for e, n in blocks]
-            errors[population.qualified(state)] = _most(each)
-    return errors
+        if own.continuous:
+            lost += jnp.sum(jnp.abs(error.boundary[name, 0].number))
+        errors.append(lost)
+        for state in own.layout.units:
+            grows = state in own.layout.growing and state not in own.clocks
+            each = [jnp.where(n == 0, 0.0, jnp.abs(e.state[state])) for e, n in blocks if grows]
+            errors.append(_most(each) if grows else 0.0)
+    return _vector(errors)
 
 
-def _negatives(program: Program, monitor: Monitor, world: World) -> list[Check]:
+def _negative_variables(program: Program, values: Watched, peak: Watched) -> Check:
     # An adaptive solver keeps a vanishing variable within its tolerance of zero, on either side.
-    slack = 1e-5 if program.adaptive else _negligible()
-    return [
-        (value < -slack * monitor.steps[name].yardstick, Cause.NEGATIVE, name)
-        for name, value in world.environment.items()
-        if name not in program.blueprint.layout.signed
-    ]
+    slack, names = 1e-5 if program.adaptive else _negligible(), _watched(program)
+    unsigned = np.array([name not in program.blueprint.layout.signed for name in names])
+    return (values < -slack * peak) & unsigned, Cause.NEGATIVE, names
 
 
 def _negative_rates(census: Census) -> list[Check]:
     checks: list[Check] = []
     rules = [FECUNDITY] if "mortality" in census.blueprint.layout.signed else [FECUNDITY, MORTALITY]
     for group, rule in itertools.product(census.groups.values(), rules):
+        negative = []
         for part in group.parts(group.blueprint.reads[rule].individual):
-            rates = census.function(group.population, rule, part.case)(
-                part.view(group.cohorts.state)
-            )
+            function = census.function(group.population, rule, part.case)
+            rates = function(part.view(group.cohorts.state)).values()
             # Only whole cohorts: the mean of one that straddles may lie outside the stage.
-            counts, subject = (
-                (group.cohorts.number > 0) & (part.share >= 1),
-                group.layout.qualified(rule[0]),
-            )
-            checks += [
-                (any_of(counts & (rate < 0)), Cause.NEGATIVE, subject)
-                for rate in rates.values()
-                if not is_zero(rate)
-            ]
+            counts = (group.cohorts.number > 0) & (part.share >= 1)
+            negative += [counts & (rate < 0) for rate in rates if not is_zero(rate)]
+        if negative:
+            found = any_of(functools.reduce(jnp.logical_or, negative))
+            checks.append((found, Cause.NEGATIVE, group.layout.qualified(rule[0])))
     for name, own in census.rules.populations.items():
         inflows = own.inflow(census.env(name)).values()
         checks += [
@@ -197,19 +241,5 @@ def _negative_rates(census: Census) -> list[Check]:
     return checks
 
 
-def forcing_checks(census: Census) -> list[Check]:
-    declared = parameters_of(census.rules.model)
-    forced = {name: jnp.asarray(value) for name, value in census.rules.forced.items()}
-    return [(~declared[name].allows(value), Cause.RANGE, name) for name, value in forced.items()]
-
-
-def _raise_peaks(monitor: Monitor, sizes: Values) -> Monitor:
-    raised = {
-        name: monitor.steps[name]._replace(yardstick=jnp.maximum(monitor.steps[name].yardstick, x))
-        for name, x in sizes.items()
-    }
-    return dataclasses.replace(monitor, steps=monitor.steps | raised)
-
-
-def _most(arrays: list[Array]) -> Array:
-    return functools.reduce(jnp.maximum, map(largest, arrays))
+def _most(arrays: list[Array]) -> Scalar:
+    return largest(functools.reduce(jnp.maximum, arrays))

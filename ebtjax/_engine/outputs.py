@@ -1,5 +1,6 @@
 """What a run reports at each output time."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,10 @@ from .._errors import InputError, unknown_name
 from .._model.blueprint import Blueprint
 from .._model.numbers import float_type, rounding_margin, vanishing
 from .census import Census
+from .cohorts import World
+from .founders import stored_world
 from .program import Program
+from .shapes import Row
 from .shares import share_past
 
 
@@ -19,6 +23,7 @@ class Output(NamedTuple):
     name: str
     unit: str
     axis: str | None = None  # the name of its dimension beside time
+    size: int = 1  # along that dimension
 
 
 def choose_outputs(blueprint: Blueprint, wanted: Sequence[str] | None) -> tuple[str, ...]:
@@ -54,57 +59,72 @@ def checked_histograms(
     return tuple(checked)
 
 
+@functools.lru_cache(maxsize=256)
 def describe_outputs(program: Program) -> tuple[Output, ...]:
     blueprint, units = program.blueprint, _scalar_units(program.blueprint)
     outputs = [Output(name, units[name]) for name in program.outputs]
-    for name, _ in program.histograms:
+    for name, edges in program.histograms:
         unit = blueprint.layout.populations[_i_states(blueprint)[name][0]].number_unit
-        outputs.append(Output(f"{name}_histogram", unit, f"{name}_class"))
+        outputs.append(Output(f"{name}_histogram", unit, f"{name}_class", len(edges) - 1))
     for population in blueprint.layout.populations.values() if program.keep_cohorts else ():
         columns = {"number": population.number_unit, **population.units}
         columns |= {f"{name}_width": unit for name, unit in population.units.items()}
         axis = population.qualified("cohort")
-        outputs += [Output(f"{axis}_{name}", unit, axis) for name, unit in columns.items()]
+        own, slots = blueprint.populations[population.name], program.capacity_of(population.name)
+        size = own.birth_states * (own.continuous + slots * len(own.regimes))
+        outputs += [Output(f"{axis}_{name}", unit, axis, size) for name, unit in columns.items()]
     return tuple(outputs)
 
 
-def observe(program: Program, census: Census) -> dict[str, Array]:
+def observe(program: Program, census: Census) -> Row:
+    """In the order of `describe_outputs`."""
     sources = program.blueprint.layout.sources
-    values = {
-        name: census.value(name)
-        if name in sources
-        else jnp.asarray(census.rules.forced[name], float_type())
-        for name in program.outputs
-    }
+    values = [
+        jnp.asarray(census.value(n) if n in sources else census.rules.forced[n], float_type())[None]
+        for n in program.outputs
+    ]
+    stored = stored_world(program, World({}, {k: g.cohorts for k, g in census.groups.items()}, {}))
     for name, edges in program.histograms:
-        values[f"{name}_histogram"] = _histogram(census, *_i_states(program.blueprint)[name], edges)
-    for name, population in program.blueprint.layout.populations.items():
-        if program.keep_cohorts:
-            columns = _flat_cohorts(census, name)
-            values |= {population.qualified(f"cohort_{key}"): x for key, x in columns.items()}
-    return values
+        population, state = _i_states(program.blueprint)[name]
+        columns = _flat_cohorts(program, stored, population)
+        width = columns[f"{state}_width"] * (0.0 if program.sharp else 1.0)
+        values.append(_histogram(columns["number"], columns[state], width, np.asarray(edges)))
+    for name in program.blueprint.populations if program.keep_cohorts else ():
+        values += _flat_cohorts(program, stored, name).values()
+    return jnp.concatenate([jnp.zeros(0, float_type()), *values])
 
 
-def _histogram(census: Census, population: str, name: str, edges: tuple[float, ...]) -> Array:
+def row_size(program: Program) -> int:
+    return sum(output.size for output in describe_outputs(program))
+
+
+def unpack(program: Program, rows: Any) -> dict[str, Any]:
+    """The outputs by name, from rows along the last axis."""
+    outputs, first = {}, 0
+    for name, _, axis, size in describe_outputs(program):
+        outputs[name] = rows[..., first : first + size] if axis else rows[..., first]
+        first += size
+    return outputs
+
+
+def _histogram(number: Array, mean: Array, width: Array, bounds: np.ndarray) -> Array:
     """The number in each class. A class includes its lower edge."""
-    columns, bounds = _flat_cohorts(census, population), np.asarray(edges)
     finite = np.where(np.isfinite(bounds), bounds, 0.0)
     levels = jnp.asarray(finite - rounding_margin() * np.abs(finite) - vanishing(), float_type())
-    width = columns[f"{name}_width"] * (0.0 if census.sharp else 1.0)
-    above = share_past(columns[name][None, :] - levels[:, None], width[None, :])
+    above = share_past(mean[None, :] - levels[:, None], width[None, :])
     above = jnp.where(
         np.isfinite(bounds)[:, None], above, (bounds < 0)[:, None].astype(above.dtype)
     )
-    return (above[:-1] - above[1:]) @ columns["number"]
+    return (above[:-1] - above[1:]) @ number
 
 
-def _flat_cohorts(census: Census, population: str) -> dict[str, Array]:
-    """Every slot of a population, boundary cohorts first."""
-    groups = [group for key, group in sorted(census.groups.items()) if key[0] == population]
-    columns = {"number": [group.living() for group in groups]}
-    for name in groups[0].layout.units:
-        columns[name] = [group.cohorts.state[name] for group in groups]
-        columns[f"{name}_width"] = [group.cohorts.width[name] for group in groups]
+def _flat_cohorts(program: Program, stored: World, population: str) -> dict[str, Array]:
+    """Every slot of a population."""
+    blocks = [block for key, block in sorted(stored.cohorts.items()) if key[0] == population]
+    names = program.blueprint.layout.populations[population].units
+    columns = {"number": [block.number for block in blocks]}
+    columns |= {name: [block.state[name] for block in blocks] for name in names}
+    columns |= {f"{name}_width": [block.width[name] for block in blocks] for name in names}
     return {key: jnp.concatenate([x.ravel() for x in parts]) for key, parts in columns.items()}
 
 

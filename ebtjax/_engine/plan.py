@@ -15,16 +15,16 @@ from .._model.model import Model, forcings_of
 from .._model.numbers import float_type, is_traced
 from .._model.probe import as_arrays, blueprint_of
 from .._model.settings import Settings
-from .._model.start import flat_start
+from .._model.start import combine_starts, flat_start
 from .cohorts import World
 from .loop import Inputs
 from .outputs import checked_histograms, choose_outputs
-from .precision import warn_of_single_precision
+from .precision import warn_if_not_configured
 from .program import Program
 from .solvers import choose_solver
 from .start_checks import check_start_values, count_founders
-from .state import State, origin_of, world_to_resume
-from .timetable import Timetable, checked_times, lay_out_steps, time_slack
+from .state import State, origin_of, points_of, world_to_resume
+from .timetable import Timetable, checked_times, lay_out_stops, time_slack
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def make_plan(
     **changes: Any,
 ) -> Plan:
     """Takes the arguments of `simulate`; `start_values` replaces single entries of the start."""
-    warn_of_single_precision()
+    warn_if_not_configured()
     blueprint, times = blueprint_of(model), checked_times(times)
     settings = _settings(model, changes)
     cycle = float(settings.cycle or 0)
@@ -76,14 +76,17 @@ def make_plan(
     capacities = _capacities(
         blueprint, model, settings, occupied, is_given, isinstance(first, World)
     )
+    solver, controller = _solver(settings.solver, settings.controller)
     program = Program(
         blueprint,
         tuple(capacities.items()),
-        *_solver(settings.solver, settings.controller),
+        solver,
+        controller,
         max_steps=settings.max_steps,
         sharp=settings.scheme == "book",
         merge=settings.merge,
-        substeps=settings.steps > 1,
+        points=_point_populations(blueprint, settings, start, {*values}, first),
+        step_error=settings.step_error if controller is None else None,
         outputs=choose_outputs(blueprint, outputs),
         histograms=checked_histograms(blueprint, histogram),
         keep_cohorts=bool(cohorts),
@@ -112,6 +115,25 @@ def _settings(model: Model, changes: Mapping[str, Any]) -> Settings:
     return settings
 
 
+def _point_populations(
+    blueprint: Blueprint, settings: Settings, start: Any, varied: set[str], first: Any
+) -> frozenset[str]:
+    """Those that get no cohort with a width: not by continuous births, a start or a pulse."""
+    if settings.scheme == "book":
+        return frozenset(blueprint.populations)
+    wide = {name for name, own in blueprint.populations.items() if own.continuous}
+    wide |= {str(pulse.population) for pulse in blueprint.pulses if pulse.stocks_widths}
+    if isinstance(start, State):
+        wide |= set(blueprint.populations) - set(points_of(start))
+    else:
+        given = {*combine_starts(blueprint.layout, blueprint.default_start, first), *varied}
+        for name, own in blueprint.layout.populations.items():
+            wide |= {name for state in own.units if own.qualified(f"{state}_width") in given}
+    for _ in blueprint.populations:
+        wide |= {p.to for p in blueprint.pulses if p.to is not None and p.population in wide}
+    return frozenset(blueprint.populations) - wide
+
+
 _solver = functools.lru_cache(maxsize=64)(choose_solver)
 
 
@@ -128,7 +150,7 @@ def _timetable(
 ) -> Timetable:
     schedules = [pulse.schedule for pulse in blueprint.pulses]
     points = np.frombuffer(times, dtype)
-    return lay_out_steps(points, cycle, steps, origin, schedules, np.frombuffer(breaks))
+    return lay_out_stops(points, cycle, steps, origin, schedules, np.frombuffer(breaks))
 
 
 def _resumed(

@@ -6,11 +6,12 @@ from typing import Any
 
 import diffrax
 
-from .._model.blueprint import Blueprint
+from .._model.blueprint import Blueprint, PopulationBlueprint
 from .._model.forcing import Clock
 from .._model.model import Model
 from .census import Census
 from .cohorts import Key, World
+from .shapes import Scalar
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,8 @@ class Program:
     max_steps: int
     sharp: bool  # the book's scheme
     merge: str
-    substeps: bool  # whether many steps do not end a cycle, so that skipping renumbering pays
+    points: frozenset[str]  # the populations whose cohorts have no width
+    step_error: float | None  # that a fused step may make, if steps adapt
     outputs: tuple[str, ...] = ()
     histograms: tuple[tuple[str, tuple[float, ...]], ...] = ()
     keep_cohorts: bool = False
@@ -37,13 +39,33 @@ class Program:
         return dict(self.capacities)[population]
 
     @property
+    def has_own_steps(self) -> bool:
+        """Whether a member may need several steps between two stops of the timetable."""
+        return self.step_error is not None or any(
+            self.blueprint.seasons(name)
+            or (own.layout.thresholds if name in self.points else own.transfers)
+            for name, own in self.blueprint.populations.items()
+        )
+
+    @property
+    def most_steps(self) -> int:
+        """Between two stops: `max_steps`, and enough for all cohorts to cross and come back."""
+        crossings = sum(
+            self.capacity_of(name) * own.birth_states * len(own.layout.thresholds)
+            for name, own in self.blueprint.populations.items()
+        )
+        return self.max_steps + 4 * crossings
+
+    @property
     def cohort_values(self) -> int:
-        """How many numbers describe the cohorts of one run."""
+        """How many numbers a step changes in the cohorts of one run."""
+
+        def per_slot(name: str, own: PopulationBlueprint) -> int:
+            states = len(own.layout.growing)
+            return 1 + states if name in self.points else len(own.regimes) * (1 + 2 * states)
+
         return sum(
-            self.capacity_of(name)
-            * own.birth_states
-            * len(own.regimes)
-            * (1 + 2 * len(own.layout.units))
+            self.capacity_of(name) * own.birth_states * per_slot(name, own)
             for name, own in self.blueprint.populations.items()
         )
 
@@ -57,5 +79,6 @@ class Program:
         clock: Clock,
         world: World,
         shares: Mapping[Key, Mapping[int, Any]] | None = None,
+        season_time: Scalar | None = None,
     ) -> Census:
-        return Census(self.blueprint, model, clock, world, shares=shares, sharp=self.sharp)
+        return Census(self.blueprint, model, clock, world, shares=shares, season_time=season_time)

@@ -1,6 +1,7 @@
 """Carries out a pulse: offspring, survival, changes of state, moves, stocking."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,18 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.calling import call_or_value
-from .._model.forcing import Clock
-from .._model.model import Model
 from .._model.numbers import float_type, nearby_decimal, rounding_margin
-from .._model.rules import VALUE
+from .._model.rules import VALUE, Rule
 from .._model.start import cohort_columns
+from .arrivals import add_arrivals
 from .census import Census
-from .cohorts import NEWBORN, Cohorts, World, leading_side, points, pool
+from .cohorts import Cohorts, World, leading_side, newborn, pool
 from .founders import from_columns
-from .group import Group
+from .group import Group, StateFunction
 from .program import Program
-from .renumber import add_arrivals, add_newborns
-from .transfers import settle
+from .renumber import add_newborns
+from .shapes import Flag
+from .transfers import placed, settled
 
 
 class _Outcome(NamedTuple):
@@ -30,15 +31,13 @@ class _Outcome(NamedTuple):
 
 
 def apply_pulse(
-    program: Program, position: int, model: Model, clock: Clock, world: World
-) -> tuple[World, Array]:
+    program: Program, position: int, census: Census, world: World
+) -> tuple[World, Flag]:
     """The world after a pulse, and whether the pulse made any number negative.
 
-    Boundary cohorts are empty here, since every pulse ends a cycle.
+    Every pulse ends a cycle, so the boundary cohorts are ordinary ones here.
     """
     pulse = program.blueprint.pulses[position]
-    world = _round_clocks(program, world)
-    census = program.census(model, clock, world)
     is_negative = jnp.zeros((), bool)
     if pulse.population is not None:
         world, is_negative = _act_on_individuals(program, position, census, world)
@@ -52,40 +51,44 @@ def _act_on_individuals(
 ) -> tuple[World, Array]:
     pulse = program.blueprint.pulses[position]
     name = str(pulse.population)
-    groups = [g for key, g in census.groups.items() if key[0] == name and key[1] != NEWBORN]
+    groups = census.groups_of(name)
     outcomes = [_outcome(group, position, pulse.effects) for group in groups]
     negatives = [outcome.is_negative for outcome in outcomes]
     if pulse.effects & {"survival", "change", "move"}:
         regimes = [outcome.staying for outcome in outcomes]
-        regimes = settle(census, name, regimes)[0] if "change" in pulse.effects else regimes
+        regimes = settled(census, name, regimes)[0] if "change" in pulse.effects else regimes
         world = world.with_regimes(name, regimes)
     offspring = [numbers for outcome in outcomes for numbers in outcome.offspring]
     for target in sorted({target for numbers in offspring for target, _ in numbers}):
-        newborns = points(census.newborns_of(target, offspring), census.birth_states(target))
-        new = settle(census, target, [newborns], placing=True)[0]
+        newborns = newborn(census.newborns_of(target, offspring), census.birth_states(target))
+        new = placed(census, target, [newborns], points=target in program.points)
         train = add_newborns(
             (world.regimes(target), world.ledgers[target]), new, program.merge_of(target)
         )
         world = world.with_regimes(target, *train)
     if pulse.to is not None:
-        for group, outcome in zip(groups, outcomes, strict=True):
-            world = _receive(census, world, pulse.to, _as_columns(group, outcome.leaving, pulse.to))
+        pairs = zip(groups, outcomes, strict=True)
+        tables = [_as_columns(group, outcome.leaving, pulse.to) for group, outcome in pairs]
+        world = _receive(program, census, world, pulse.to, tables)
     if "stock" in pulse.effects:
         stocked = call_or_value("stock", census.rules.pulses[position][1].stock, census.env(name))
         columns = cohort_columns(groups[0].layout, stocked, "A Pulse's stock")
         negatives.append(jnp.any(columns["number"] < 0))
-        world = _receive(census, world, name, columns)
+        world = _receive(program, census, world, name, [columns])
     return world, functools.reduce(jnp.logical_or, negatives)
 
 
 def _outcome(group: Group, position: int, effects: frozenset[str]) -> _Outcome:
     """A cohort that straddles a threshold is cut there, so that selection shifts its mean."""
+    if group.are_points:
+        return _outcome_of(group, group.cohorts, group.blended, position, effects)
     outcome = None
     for stage in group.home:
         side = _leading_side(group, stage)
         upper, lower = group.reached(stage), group.reached(stage + 1)
         part = group.cohorts.slice(side * (1 - upper - lower) / 2, upper - lower)
-        new = _outcome_in_stage(group, stage, part, position, effects)
+        in_stage = functools.partial(group.function_in, stage, view=group.view(stage))
+        new = _outcome_of(group, part, in_stage, position, effects)
         outcome = new if outcome is None else _Outcome(
             pool(outcome.staying, new.staying, side),
             pool(outcome.leaving, new.leaving, side),
@@ -96,20 +99,25 @@ def _outcome(group: Group, position: int, effects: frozenset[str]) -> _Outcome:
     return outcome
 
 
-def _outcome_in_stage(
-    group: Group, stage: int, part: Cohorts, position: int, effects: frozenset[str]
+def _outcome_of(
+    group: Group,
+    part: Cohorts,
+    function_of: Callable[[Rule], StateFunction],
+    position: int,
+    effects: frozenset[str],
 ) -> _Outcome:
     occupied = part.number > 0
 
     def fractions(kind: str) -> dict[Any, Any]:
-        values = group.function_in(stage, (kind, position), group.view(stage))(part.state)
+        values = function_of((kind, position))(part.state)
         return {key: jnp.where(occupied, value, 0.0) for key, value in values.items()}
 
     def changed(kind: str, cohorts: Cohorts, number: Array) -> Cohorts:
         if kind not in effects:
             return cohorts._replace(number=number)
-        function = group.function_in(stage, (kind, position), group.view(stage))
-        return Cohorts(number, *jax.jvp(function, (cohorts.state,), (cohorts.width,)))
+        function = function_of((kind, position))
+        state, width = jax.jvp(function, (cohorts.state,), (cohorts.width,))
+        return Cohorts(number, state, width, part.passed)
 
     offspring = fractions("offspring") if "offspring" in effects else {}
     survival = fractions("survival")[VALUE] if "survival" in effects else 1.0
@@ -144,23 +152,30 @@ def _as_columns(group: Group, leaving: Cohorts, target: str) -> dict[str, Array]
     columns = {"number": leaving.number}
     for name in there.layout.units:
         columns |= {name: leaving.state[name], f"{name}_width": leaving.width[name]}
-    stages = group.layout.stages
-    if stages and stages[group.home.start] in there.layout.stages:
-        stage = there.layout.stages.index(stages[group.home.start])
-        columns["stage"] = jnp.full_like(leaving.number, stage)
-    if there.birth_states == group.blueprint.birth_states:
+    stages, known = group.layout.stages, there.layout.stages
+    firsts = [regime.start for regime in group.blueprint.regimes] if group.are_points else []
+    for first in firsts or [group.home.start]:
+        stage = known.index(stages[first]) if stages and stages[first] in known else 0
+        has_reached = jnp.full_like(leaving.number, group.reached(first)) > 0
+        columns["stage"] = jnp.where(has_reached, stage, columns.get("stage", 0))
+    if there.birth_states == group.blueprint.birth_states > 1:
         columns["birth_state"] = jnp.indices(leaving.number.shape)[0]
     return {name: column.ravel() for name, column in columns.items()}
 
 
-def _receive(census: Census, world: World, population: str, columns: dict[str, Array]) -> World:
-    arrivals = from_columns(census, population, columns)
-    joins = columns.get("birth_state", jnp.zeros_like(columns["number"])).astype(jnp.int32)
+def _receive(
+    program: Program, census: Census, world: World, population: str, tables: list[dict[str, Array]]
+) -> World:
+    """The tables are the regimes of one train, so the same row of each is the same cohort."""
+    points = population in program.points
+    parts = [from_columns(census, population, columns, points=points) for columns in tables]
+    arrivals = [functools.reduce(pool, regime) for regime in zip(*parts, strict=True)]
+    joins = tables[0].get("birth_state", jnp.zeros_like(tables[0]["number"])).astype(jnp.int32)
     train = add_arrivals((world.regimes(population), world.ledgers[population]), arrivals, joins)
     return world.with_regimes(population, *train)
 
 
-def _round_clocks(program: Program, world: World) -> World:
+def round_clocks(program: Program, world: World) -> World:
     """Clears rounding from ages, so that a pulse can test `i.age == 3` or `i.age >= 2`."""
     cohorts = {}
     for key, block in world.cohorts.items():

@@ -13,28 +13,29 @@ from .._model.model import Model
 from .._model.numbers import float_type, ratio
 from .._model.rules import GROWTH, MORTALITY, VALUE
 from .census import Census
-from .cohorts import NEWBORN, Cohorts, Key, Values, World
+from .cohorts import Key, World, first_slot, is_first_slot
+from .elementary import exp
 from .fusion import computed_once
-from .group import Group
+from .group import Group, StateFunction
 from .program import Program
+from .shapes import Column, Scalar, SlotFlags, Values
 from .shares import Trend
 
 
 class Internal(NamedTuple):
-    """Internal cohorts. Numbers follow from the hazard, so no death rate can overshoot zero."""
+    """Cohorts. Numbers follow from the hazard, so no death rate can overshoot zero."""
 
     hazard: Array  # mortality integrated over this step; one number if it is the same for all
     state: Values
-    width: Values
+    width: Values  # none for point cohorts
 
 
 class Boundary(NamedTuple):
-    """Boundary cohorts, one for each state at birth."""
+    """The number and mean of the boundary cohorts, which replace those of the first slot."""
 
-    number: Array
-    gross: Array  # the number if no birth rate were negative, as a share's trend may make it
+    number: Column
+    gross: Column  # the number if no birth rate were negative, as a share's trend may make it
     excess: Values  # the sum over individuals of their state less the step's starting mean
-    width: Values
 
 
 class Unknowns(NamedTuple):
@@ -48,38 +49,43 @@ class Givens(NamedTuple):
 
     model: Model
     clock: Clock
-    length: Array
+    length: Scalar
+    season_time: Scalar
     world: World
     trends: Mapping[Key, Mapping[int, Trend]]
 
 
 def unknowns_of(program: Program, world: World) -> Unknowns:
     internal, boundary = {}, {}
-    for key, (number, state, width) in world.cohorts.items():
-        blueprint = program.blueprint.populations[key[0]]
-        growing = blueprint.layout.growing
-        width = {name: width[name] for name in growing}
-        if key[1] == NEWBORN:
-            boundary[key] = Boundary(number, number, jax.tree.map(jnp.zeros_like, state), width)
-        else:
-            shape = number.shape if blueprint.reads[MORTALITY].individual else ()
-            state = {name: state[name] for name in growing}
-            internal[key] = Internal(jnp.zeros(shape, float_type()), state, width)
+    for key, cohorts in world.cohorts.items():
+        own = program.blueprint.populations[key[0]]
+        shape = cohorts.number.shape if own.reads[MORTALITY].individual else ()
+        state = {name: cohorts.state[name] for name in own.layout.growing}
+        width = {} if key[0] in program.points else {name: cohorts.width[name] for name in state}
+        internal[key] = Internal(jnp.zeros(shape, float_type()), state, width)
+        if own.continuous and key[1] == 0:
+            number = first_slot(cohorts.number)
+            excess = dict.fromkeys(cohorts.state, jnp.zeros_like(number))
+            boundary[key] = Boundary(number, number, excess)
     return Unknowns(world.environment, internal, boundary)
 
 
 def world_of(y: Unknowns, before: World) -> World:
     cohorts = {}
     for key, old in before.cohorts.items():
-        if key[1] == NEWBORN:
-            new = y.boundary[key]
-            divisor = jnp.maximum(jnp.abs(new.number), jnp.abs(new.gross) / 4)
-            state = {n: old.state[n] + ratio(excess, divisor) for n, excess in new.excess.items()}
-            cohorts[key] = Cohorts(new.number, state, old.width | new.width)
-        else:
-            hazard, state, width = y.internal[key]
-            number = old.number * jnp.exp(-hazard)
-            cohorts[key] = Cohorts(number, old.state | state, old.width | width)
+        hazard, grown, width = y.internal[key]
+        number, state = old.number * exp(-hazard), old.state | grown
+        if key in y.boundary:
+            born, is_boundary = y.boundary[key], is_first_slot(number)
+            divisor = jnp.maximum(jnp.abs(born.number), jnp.abs(born.gross) / 4)
+            means = {
+                n: first_slot(old.state[n]) + ratio(x, divisor) for n, x in born.excess.items()
+            }
+            number = jnp.where(is_boundary, born.number, number)
+            state = {
+                n: jnp.where(is_boundary, computed_once(x), state[n]) for n, x in means.items()
+            }
+        cohorts[key] = old._replace(number=number, state=state, width=old.width | width)
     return World(y.environment, cohorts, before.ledgers)
 
 
@@ -90,71 +96,92 @@ def census_at(program: Program, elapsed: Any, y: Unknowns, givens: Givens) -> Ce
         for key, trends in givens.trends.items()
     }
     clock = givens.clock._replace(time=givens.clock.time + elapsed)
-    return program.census(givens.model, clock, world_of(y, givens.world), shares)
+    world = world_of(y, givens.world)
+    return program.census(givens.model, clock, world, shares, givens.season_time)
+
+
+def occupied(program: Program, key: Key, world: World) -> SlotFlags:
+    """The slots that hold individuals, or may gain some during a step."""
+    number = world.cohorts[key].number
+    has_boundary = key[1] == 0 and program.blueprint.populations[key[0]].continuous
+    return (number > 0) | is_first_slot(number) if has_boundary else number > 0
 
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)
 def rates(program: Program, elapsed: Any, y: Unknowns, givens: Givens) -> Unknowns:
-    """dy/dt at a time `elapsed` into the step."""
-    census, before = census_at(program, elapsed, y, givens), givens.world.cohorts
-    derivative = Unknowns(
-        census.rules.dynamics(census.env()),
-        {key: _internal(census.groups[key], before[key].number > 0) for key in y.internal},
-        {key: _boundary(census.groups[key], b, before[key].state) for key, b in y.boundary.items()},
-    )
-    derivative = jax.tree.map(lambda rate, like: jnp.full_like(like, rate), derivative, y)
-    return derivative._replace(
-        environment=computed_once(derivative.environment),
-        boundary=computed_once(derivative.boundary),
-    )
+    """dy/dt at a time `elapsed` into the step. With g the growth and d the mortality,
 
+    dH/dt = d,    dx/dt = g,    dW/dt = g' W
 
-def _internal(group: Group, occupied: Array) -> Internal:
-    growth, stretch = _growth_and_stretch(group, group.cohorts.state, group.cohorts.width)
-    # Empty slots stand still, so that they never drift to states where a rate is undefined.
-    growth = {name: jnp.where(occupied, rate, 0.0) for name, rate in growth.items()}
-    stretch = {name: jnp.where(occupied, rate, 0.0) for name, rate in stretch.items()}
-    return Internal(group.average(MORTALITY)[VALUE], growth, stretch)
-
-
-def _boundary(group: Group, y: Boundary, reference: Values) -> Boundary:
-    """With N the number, B the excess, W the width and b the births:
-
-    dN/dt = b - d N,    dB/dt = g N - d B + b (x_birth - reference),    dW/dt = g + g' W/2
+    for a cohort's hazard H, mean x and width W.
     """
-    census, cohorts = group.census, group.cohorts
+    census, internal, boundary = census_at(program, elapsed, y, givens), {}, {}
+    for key, group in census.groups.items():
+        growth, stretch = _growth_and_stretch(group)
+        if key in y.boundary:
+            # Only its oldest individuals move the boundary cohort's edge: dW/dt = g + g' W/2.
+            is_boundary = is_first_slot(group.cohorts.number)
+            stretch = {n: jnp.where(is_boundary, growth[n] + x / 2, x) for n, x in stretch.items()}
+        # Empty slots stand still, so that they never drift to states where a rate is undefined.
+        moves = occupied(program, key, givens.world)
+        own = Internal(group.average(MORTALITY)[VALUE], *_where(moves, (growth, stretch)))
+        internal[key] = computed_once(_shaped_like(own, y.internal[key]))
+        if key in y.boundary:
+            reference = jax.tree.map(first_slot, givens.world.cohorts[key].state)
+            boundary[key] = _boundary(program, group, y.boundary[key], internal[key], reference)
+    environment = _shaped_like(census.rules.dynamics(census.env()), y.environment)
+    return Unknowns(computed_once(environment), internal, computed_once(boundary))
+
+
+def _boundary(
+    program: Program, group: Group, y: Boundary, slots: Internal, reference: Values
+) -> Boundary:
+    """With N the number, B the excess and b the births:
+
+    dN/dt = b - d N,    dB/dt = g N - d B + b (x_birth - reference)
+    """
+    census = group.census
     births, at_birth = census.births(group.population), census.birth_states(group.population)
-    growth, stretch = _growth_and_stretch(group, cohorts.state, cohorts.width)
-    if census.sharp:
+    if program.sharp:
         # The book expands growth and mortality about the state at birth (equations 3.14-3.16).
+        newborn = Group(census, group.key, jax.tree.map(first_slot, group.cohorts))
         excess = {n: y.excess[n] + y.number * (reference[n] - at_birth[n]) for n in at_birth}
-        parts = group.parts(group.blueprint.reads[MORTALITY].individual)
-        death, extra = _linearise(group.blend(MORTALITY, parts), at_birth, excess)
+        death, extra = _linearise(newborn.blended(MORTALITY), at_birth, excess)
         death, births = death[VALUE], births - extra[VALUE]
-        initial, extra = _growth_and_stretch(group, at_birth, excess)
-        gain = {name: initial[name] * y.number + extra[name] for name in growth}
+        initial, extra = _linearise(newborn.growth_function(), at_birth, excess)
+        gain = {name: initial[name] * y.number + extra[name] for name in initial}
     else:
-        death = group.average(MORTALITY)[VALUE]
-        gain = {name: rate * y.number for name, rate in growth.items()}
+        death = first_slot(slots.hazard)
+        gain = {name: first_slot(rate) * y.number for name, rate in slots.state.items()}
     excess = {
         name: gain.get(name, 0.0) - death * total + births * (at_birth[name] - reference[name])
         for name, total in y.excess.items()
     }
-    width = {name: growth[name] + stretch[name] / 2 for name in growth}
-    return Boundary(births - death * y.number, jnp.abs(births) - death * y.gross, excess, width)
+    return Boundary(births - death * y.number, jnp.abs(births) - death * y.gross, excess)
 
 
-def _growth_and_stretch(group: Group, state: Values, width: Values) -> tuple[Values, Values]:
+def _growth_and_stretch(group: Group) -> tuple[Values, Values]:
+    state = group.cohorts.state
+    if group.are_points:
+        return group.growth_function()(state), {}
     if not group.blueprint.reads[GROWTH].individual.intersection(state):
         growth = group.growth_function()(state)
         return growth, dict.fromkeys(growth, jnp.zeros((), float_type()))
-    return _linearise(group.growth_function(), state, width)
+    return _linearise(group.growth_function(), state, group.cohorts.width)
 
 
-def _linearise(function: Any, state: Values, direction: Values) -> tuple[Values, Values]:
+def _linearise(function: StateFunction, state: Values, direction: Values) -> tuple[Values, Values]:
     def as_arrays(state: Values) -> Values:
         return {key: jnp.asarray(value, float_type()) for key, value in function(state).items()}
 
     value, slope = jax.jvp(as_arrays, (state,), (direction,))
     # A rate such as sqrt(age) has an infinite slope at birth, where the width is zero.
     return value, {key: jnp.where(jnp.isfinite(x), x, 0.0) for key, x in slope.items()}
+
+
+def _where(flags: SlotFlags, tree: Any) -> Any:
+    return jax.tree.map(lambda rate: jnp.where(flags, rate, 0.0), tree)
+
+
+def _shaped_like(tree: Any, like: Any) -> Any:
+    return jax.tree.map(lambda rate, x: jnp.full_like(x, rate), tree, like)

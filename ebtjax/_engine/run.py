@@ -33,6 +33,7 @@ class RunInfo:
         if summary is not None:
             self.outputs = {name: Output(name, "") for name in summary}
         self.origin, self.regimes = plan.origin, regime_names(blueprint)
+        self.points = tuple(sorted(plan.program.points))
         self.edges = {f"{name}_class": np.array(edges) for name, edges in plan.program.histograms}
         self.subjects = subjects(blueprint)
         self._identity = (
@@ -166,7 +167,7 @@ def run_fields(info: RunInfo, inputs: Inputs, outcome: Outcome) -> dict[str, Any
     return {
         "model": inputs.model,
         "final": outcome.world
-        and State(outcome.world, float(info.times[-1]), info.origin, info.regimes),
+        and State(outcome.world, float(info.times[-1]), info.origin, info.regimes, info.points),
         "status": outcome.verdict.cause,
         "failure_time": outcome.verdict.time,
         "seed": inputs.seed,

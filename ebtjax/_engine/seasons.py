@@ -1,68 +1,76 @@
-"""Conditions on time alone, which may begin and end within one step."""
+"""Thresholds on time alone. A step ends where one of them switches.
+
+Their measure may jump, as `time % 1` does, so a switch is found by sampling and repeated
+subdivision. Its derivative follows from the implicit function theorem: dt = -dφ / (∂φ/∂t).
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from .._model.numbers import by_precision, float_type
 from .._model.rules import VALUE
 from .._model.views import Case
+from .cohorts import World
+from .fusion import branch, in_any_member
 from .program import Program
 from .rates import Givens
-from .shares import Trend
+from .shapes import Flag, Scalar
 
-_PARTS = 16  # of a step; in each, the distance to the threshold is taken as a parabola
-_CENTRES = (np.arange(_PARTS) + 0.5) / _PARTS - 0.5
-
-
-def season_trends(program: Program, givens: Givens, population: str) -> dict[int, Trend]:
-    """The trend of each season's share during this step, by its position among the thresholds."""
-    positions = program.blueprint.seasons(population)
-    if not positions:
-        return {}
-    state = givens.world.regimes(population)[0].state
-
-    def distances(progress: Array) -> dict[int, Array]:
-        clock = givens.clock._replace(time=givens.clock.time + progress * givens.length)
-        census = program.census(givens.model, clock, givens.world)
-        functions = {k: census.function(population, ("threshold", k), Case()) for k in positions}
-        return {k: jnp.asarray(f(state)[VALUE], float_type()) for k, f in functions.items()}
-
-    # Samples keep clear of a step's ends, where `time % 1` jumps. All are a hair late, so that a
-    # crossing right between two parts is found, and differentiated, in exactly one of them.
-    inset = by_precision(1e-6, 1e-2)
-    offsets = (0.5 - inset) * np.array([[-1.0], [0.0], [1.0]]) + inset / 10
-    progress = jnp.asarray(0.5 + _CENTRES + offsets / _PARTS, float_type())
-    sampled = jax.vmap(jax.vmap(distances))(progress)
-    return {position: _trend(samples, 0.5 - inset) for position, samples in sampled.items()}
+_PARTS = 64  # of a step; a season that is shorter than one of them may be missed
+_SUBDIVISIONS = 6  # which narrow a switch down to 64^-7 of a step, well within `hair`
 
 
-def _trend(samples: Array, reach: float) -> Trend:
-    """The line with the integral and the first moment of a share that is 0 or 1."""
-    early, middle, late = samples
-    bend, slope = (early + late - 2 * middle) / (2 * reach**2), (late - early) / (2 * reach)
-    ends = jnp.full_like(middle, 0.5)
-    cuts = jnp.stack([-ends, *_roots(bend, slope, middle), ends])
-    centres = (cuts[1:] + cuts[:-1]) / 2
-    is_past = middle[None] + centres * (slope[None] + centres * bend[None]) >= 0
-    lengths = jnp.where(is_past, cuts[1:] - cuts[:-1], 0.0) / _PARTS
-    times = jnp.asarray(_CENTRES, float_type())[None] + centres / _PARTS
-    return Trend(jnp.sum(lengths), 12 * jnp.sum(lengths * times))
+def hair(time: Scalar, interval: Scalar) -> Scalar:
+    """Seasons are looked up this much late, so that a switch belongs to exactly one step."""
+    rounding = 8 * float(jnp.finfo(float_type()).eps) * jnp.abs(time)
+    return jax.lax.stop_gradient(by_precision(1e-10, 1e-5) * interval + rounding)
 
 
-def _roots(a: Array, b: Array, c: Array) -> tuple[Array, Array]:
-    """Of a s² + b s + c, in order. One that is not between -1/2 and 1/2 is given as 1/2."""
-    size = jax.lax.stop_gradient(jnp.abs(a) + jnp.abs(b) + jnp.abs(c))
-    a, b, c = (x / jnp.where(size > 0, size, 1.0) for x in (a, b, c))
-    square = b * b - 4 * a * c
-    root = jnp.sqrt(jnp.where(square > 0, square, 1.0))
-    q = -(b + jnp.where(b < 0, -root, root)) / 2
+def until_switch(program: Program, givens: Givens, late: Scalar) -> tuple[Scalar, Flag]:
+    """The step's length up to the first switch, and whether there is one."""
+    blueprint = program.blueprint
+    seasons = [(name, k) for name in blueprint.populations for k in blueprint.seasons(name)]
+    if not seasons:
+        return givens.length, jnp.zeros((), bool)
+    fixed = jax.lax.stop_gradient(givens)
 
-    def quotient(above: Array, below: Array) -> Array:
-        is_within = (square > 0) & (2 * jnp.abs(above) < jnp.abs(below))
-        return jnp.where(is_within, above / jnp.where(is_within, below, 1.0), 0.5)
+    def measures(at: Givens, elapsed: Scalar) -> Float[Array, "2 seasons"]:
+        """The distance past each threshold, and the same without its level."""
+        clock = at.clock._replace(time=at.clock.time + elapsed)
+        census, found = program.census(at.model, clock, World({}, {}, {})), []
+        for name, k in seasons:
+            state = at.world.regimes(name)[0].state
+            distance = census.function(name, ("threshold", k), Case())(state)[VALUE]
+            threshold = census.rules.populations[name].thresholds[k]
+            found.append([distance, distance + threshold.sign * threshold.level])
+        return jnp.asarray(found, float_type()).T
 
-    first, second = quotient(q, a), quotient(c, q)
-    is_in_order = first < second
-    return jnp.where(is_in_order, first, second), jnp.where(is_in_order, second, first)
+    def subdivided(bracket: tuple[Scalar, Scalar]) -> tuple[tuple[Scalar, Scalar], Flag]:
+        low, high = bracket
+        fractions = jnp.asarray(np.arange(1, _PARTS + 1) / _PARTS, float_type())
+        sides = jax.vmap(lambda t: measures(fixed, t)[0] >= 0)(low + (high - low) * fractions)
+        differs = jnp.any(sides != first_side[None], axis=1)
+        end = jnp.min(jnp.where(differs, fractions, 1.0))
+        return (low + (high - low) * (end - 1 / _PARTS), low + (high - low) * end), differs.any()
+
+    def located() -> Scalar:
+        low, high = jax.lax.fori_loop(0, _SUBDIVISIONS, lambda _, b: subdivided(b)[0], bracket)
+        after, slopes = jax.jvp(
+            lambda t: measures(fixed, t), (high + late,), (jnp.ones_like(high),)
+        )
+        switched = (after[0] >= 0) != first_side
+        leap = jnp.abs(after[0] - measures(fixed, low - late)[0])
+        # Where the measure jumps over its level, the level does not decide the time.
+        jumps = leap > 16 * jnp.abs(slopes[0]) * (high - low + 2 * late)
+        now = measures(givens, high + late)
+        change = jnp.where(jumps, now[1], now[0])
+        change, counts = change - jax.lax.stop_gradient(change), switched & (slopes[0] != 0)
+        shifts = jnp.where(counts, change / jnp.where(counts, slopes[0], 1.0), 0.0)
+        time = jnp.minimum(high, fixed.length) - shifts.sum() / jnp.maximum(switched.sum(), 1)
+        return jnp.where(switches, time, givens.length)
+
+    first_side = measures(fixed, late)[0] >= 0
+    bracket, switches = subdivided((late, fixed.length + late))
+    return branch(in_any_member(switches), located, lambda: givens.length), switches

@@ -52,17 +52,25 @@ def foreseen_path(first: Array, width: Array, *at_gauss_points: tuple[Array, Arr
     """
     (early, _), (late, _) = at_gauss_points
     floor = 0.01 * jnp.abs(late - early) + 1e-6 * jnp.abs(first) + vanishing()
-    least = (jnp.abs(width) + floor) / 2
-    early, late = (
-        distance * (2 * least / (least + _positive_part(jnp.abs(stretched) + floor - least)))
-        for distance, stretched in at_gauss_points
-    )
-    mean, travel = computed_once(((early + late) / 2, math.sqrt(3) * (late - early)))
+    own = jnp.abs(width) + floor
+
+    def rescaled(distance: Array, stretched: Array) -> Array:
+        # By a factor of 2 at most: a width may also appear from nothing, at a bend in the measure.
+        change = _within(jnp.abs(stretched) + floor - 1.25 * own, 0.75 * own)
+        return distance * (own / (1.25 * own + change))
+
+    early, late = (rescaled(*measures) for measures in at_gauss_points)
+    mean, travel = trend_through(*computed_once((early, late)))
     return Path(mean, travel, 6 * (first - mean + travel / 2))
 
 
 def share_past(distance: Array, width: Array) -> Array:
     return jnp.clip(0.5 + distance / _divisor(jnp.abs(width), distance), 0.0, 1.0)
+
+
+def trend_through(early: Array, late: Array) -> Trend:
+    """The line through a share at the `GAUSS_POINTS`."""
+    return Trend((early + late) / 2, math.sqrt(3) * (late - early))
 
 
 def share_trend(distance: Array, width: Array, travel: Array) -> Trend:
@@ -85,6 +93,7 @@ def share_trend(distance: Array, width: Array, travel: Array) -> Trend:
     corner = _positive_part(depth + narrow / 2) - flat
     has_corner = narrow > by_precision(1e-9, 1e-4)
     along = jnp.where(has_corner, corner / jnp.where(has_corner, narrow, 1.0), 1.0 * (depth > 0))
+    along = computed_once(along)
     tail = along * corner / 2 + flat
     change = jnp.where(
         is_fast,

@@ -3,12 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
-
 from .._errors import SolverError
 from .._model.model import Model
-from .._model.numbers import is_traced
-from .loop import run_compiled
+from .._model.numbers import is_traced, is_tracing
+from .legs import run_in_legs
+from .loop import run_traced
 from .plan import Plan, make_plan
 from .precision import warn_if_differentiated
 from .run import Run, RunInfo, run_fields
@@ -63,7 +62,6 @@ def carry_out(plan: Plan) -> Run:
     if plan.program.sharp and is_traced(inputs):
         model, start = warn_if_differentiated((inputs.model, inputs.start))
         inputs = inputs._replace(model=model, start=start)
-    outcome = run_compiled(plan.program, plan.timetable, plan.tolerance, inputs)
-    if not is_traced(outcome):
-        outcome = jax.device_get(outcome)
+    run = run_traced if is_traced(inputs) or is_tracing() else run_in_legs
+    outcome = run(plan.program, plan.timetable, plan.tolerance, inputs)
     return Run(**run_fields(RunInfo(plan), inputs, outcome))

@@ -11,7 +11,8 @@ from .._errors import InputError, unknown_name
 class FusedSolver(diffrax.AbstractSolver):
     """A method whose every stage builds on the one before alone, the second at the midpoint.
 
-    The midpoint rule is then embedded in it, and gives the error estimate.
+    The midpoint rule is then embedded in it, and gives the error estimate. A caller who knows
+    the first slope passes it as the solver's state.
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm
@@ -32,7 +33,7 @@ class FusedSolver(diffrax.AbstractSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[Any, Any, Any, None, diffrax.RESULTS]:
         length = t1 - t0
-        slopes = [terms.vf(t0, y0, args)]
+        slopes = [terms.vf(t0, y0, args) if solver_state is None else solver_state]
         for node in self.nodes[1:]:
             stage = combine(y0, length, [node], slopes[-1:])
             slopes.append(terms.vf(t0 + node * length, stage, args))

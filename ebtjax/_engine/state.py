@@ -28,6 +28,7 @@ class State(eqx.Module):
     time: float = eqx.field(static=True)
     _origin: float = eqx.field(static=True)  # the time from which cohort cycles are counted
     _regimes: Regimes = eqx.field(static=True)
+    _points: tuple[str, ...] = eqx.field(static=True)  # the populations of point cohorts
 
     @property
     def environment(self) -> dict[str, Any]:
@@ -52,7 +53,7 @@ class State(eqx.Module):
         if self.members is not None:
             raise InputError("This state holds many members. Pick one first, as final[0].")
         tables = []
-        for (name, regime), (number, state, width) in sorted(self._world.cohorts.items()):
+        for (name, regime), (number, state, width, _) in sorted(self._world.cohorts.items()):
             if name != population:
                 continue
             table: dict[str, Any] = {
@@ -99,8 +100,12 @@ def regimes_of(state: State) -> Regimes:
     return state._regimes
 
 
+def points_of(state: State) -> tuple[str, ...]:
+    return state._points
+
+
 def with_world(state: State, world: World) -> State:
-    return State(world, state.time, state._origin, state._regimes)
+    return State(world, state.time, state._origin, state._regimes, state._points)
 
 
 def regime_names(blueprint: Blueprint) -> Regimes:

@@ -1,9 +1,9 @@
-"""Lays out a run's steps on the host. A step ends at each cycle, output, pulse and forcing jump."""
+"""Lays out a run's stops on the host: every step of the cycle, output, pulse and forcing jump."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError
@@ -11,34 +11,45 @@ from .._model.forcing import multiples
 from .._model.numbers import float_type, is_traced
 from .._model.pulse import Schedule
 
-_AUDIT_EVERY = 8  # steps
-_OUTPUT_COST = 1.0  # in steps
+_AUDIT_EVERY = 8  # stops
 
 
-class Step(NamedTuple):
-    """One step, or arrays of them. Padding is a step of length 0 in which nothing happens."""
+class Stop(NamedTuple):
+    """A time that all members must reach, with the way there; or arrays of them."""
 
-    begin: Any
+    begin: Any  # the stop before
     end: Any
     length: Any
-    piece: Any  # a time inside the step
-    next_piece: Any  # a time inside the next one
-    open_for: Any  # how long the boundary cohort has been filling, at the end
-    renumber: Any
+    piece: Any  # a time between the two
+    next_piece: Any  # a time between this stop and the next
+    pulses: Any  # whether each fires
+    is_break: Any  # whether a forcing may jump
     audit: Any
-    pulses: tuple[Any, ...]
+    output: Any
+    row: Any  # the position of that output
+    renumber: Any
 
 
 class Timetable(NamedTuple):
-    """Steps with shape (blocks, rows, runs, steps); the output is taken after each row.
+    """The first stop is the start, which a step of no length reaches."""
 
-    Reverse mode keeps one state for each block or, where rows are long, for each run of steps.
-    Either holds about the square root of all steps, and so does memory.
-    """
+    stops: Stop
+    times: Any  # of the outputs
 
-    steps: Step
-    first: Step  # padding at the first time
-    saved: Any  # the row of each output time after the first
+    @property
+    def first(self) -> Stop:
+        return Stop(*(x[0] for x in self.stops))
+
+    def with_idle_stop(self) -> Stop:
+        """The stops, and one more at the last time, at which nothing happens."""
+        last = Stop(*(jnp.zeros_like(x[-1]) for x in self.stops))
+        end, piece = self.stops.end[-1], self.stops.next_piece[-1]
+        last = last._replace(begin=end, end=end, piece=piece, next_piece=piece)
+        return Stop(*(jnp.concatenate([x, y[None]]) for x, y in zip(self.stops, last, strict=True)))
+
+    def shifted(self, lapse: Any) -> "Timetable":
+        moved = {n: getattr(self.stops, n) + lapse for n in ("begin", "end", "piece", "next_piece")}
+        return Timetable(self.stops._replace(**moved), self.times + lapse)
 
 
 def checked_times(times: Any) -> np.ndarray:
@@ -69,7 +80,7 @@ def time_slack(times: np.ndarray, step: float) -> float:
     return min(step / 4, 1e-9 * step + rounding * float(np.abs(times).max()))
 
 
-def lay_out_steps(
+def lay_out_stops(
     times: np.ndarray,
     cycle: float,
     steps: int,
@@ -88,71 +99,38 @@ def lay_out_steps(
         ends = np.union1d(ends, extra[_gap(ends, extra) > slack])
     outputs = _nearest(ends, times)
     ends = ends[: outputs[-1] + 1]
-    is_start = np.arange(len(ends)) == 0
-    fires = [(_gap(at, ends) <= slack) & ~is_start for at in pulses]
-    cycles = multiples(cycle, origin, first, last)
-    renumber = np.any([(_gap(cycles, ends) <= slack) & ~is_start, *fires], axis=0)
-    earlier = [at[at <= first + slack] for at in (cycles, *pulses)]
-    opened = np.maximum.accumulate(
-        np.where(renumber, ends, max(np.concatenate(earlier).max(), origin))
-    )
+    index = np.arange(len(ends))
+    fires = np.reshape([_gap(at, ends) <= slack for at in pulses], (-1, len(ends))).T.astype(bool)
+    ends_cycle = (_gap(multiples(cycle, origin, first, last), ends) <= slack) | fires.any(axis=1)
     following = np.diff(breaks[breaks > last - slack], prepend=-np.inf)[1:]
     beyond = min([cycle / steps, *following[:1], *(breaks[breaks > last + slack][:1] - last)])
     middles = (ends + np.append(ends[1:], ends[-1] + beyond)) / 2
-    index, is_real, saved = _arrange(np.diff(outputs))
-
-    def steps_at(index: np.ndarray, is_real: np.ndarray) -> Step:
-        before = index - is_real
-        numbers = (
-            ends[before], ends[index], ends[index] - ends[before], middles[before], middles[index],
-            ends[index] - opened[before],
-        )  # fmt: skip
-        audit = (index % _AUDIT_EVERY == 1) | (index == len(ends) - 1)
-        flags = [is_real & flag for flag in (renumber[index], audit, *(f[index] for f in fires))]
-        return Step._make(
-            [*(x.astype(float_type()) for x in numbers), *flags[:2], tuple(flags[2:])]
+    before, is_last = np.maximum(index - 1, 0), index == index[-1]
+    repeats = np.flatnonzero(np.diff(outputs) == 0)
+    stops = Stop(
+        begin=ends[before].astype(float_type()),
+        end=ends.astype(float_type()),
+        length=(ends - ends[before]).astype(float_type()),
+        piece=middles[before].astype(float_type()),
+        next_piece=middles.astype(float_type()),
+        pulses=fires & (index > 0)[:, None],
+        is_break=_gap(breaks, ends) <= slack,
+        audit=(index % _AUDIT_EVERY == 1) | (is_last & (index > 0)),
+        output=np.isin(index, outputs),
+        row=index.astype(np.int32),
+        renumber=ends_cycle & ~is_last,
+    )
+    if (
+        repeats.size
+    ):  # times that only rounding tells apart each get a stop, at which nothing is done
+        at = outputs[repeats]
+        idle = {"begin": stops.end[at], "piece": stops.next_piece[at], "length": 0, "pulses": False}
+        extra = Stop(*(x[at] for x in stops))._replace(renumber=False, **idle)
+        stops = Stop(
+            *(np.insert(x, at + 1, new, axis=0) for x, new in zip(stops, extra, strict=True))
         )
-
-    return Timetable(steps_at(index, is_real), steps_at(np.array(0), np.array(False)), saved)
-
-
-def _arrange(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Pack the steps between outputs into equal rows, with little padding.
-
-    Returns the point at which each entry ends, whether it is a real step, and each output's row.
-    """
-    root = max(4, round(math.sqrt(counts.sum())))
-    length = _row_length(counts)
-    runs = _even_split(length, root)
-    length = runs * math.ceil(length / runs)
-    rows = np.maximum(1, -(-counts // length))
-    blocks = _even_split(max(1, rows.sum()), max(1, root // length)) if runs == 1 else 1
-    shape = (blocks, max(1, math.ceil(rows.sum() / blocks)), runs, length // runs)
-    is_real = np.zeros(math.prod(shape), bool)
-    offsets = (np.cumsum(rows) - rows) * length - (np.cumsum(counts) - counts)
-    is_real[np.arange(counts.sum()) + np.repeat(offsets, counts)] = True
-    saved = (np.cumsum(rows) - 1).astype(np.int32)
-    return np.cumsum(is_real).reshape(shape), is_real.reshape(shape), saved
-
-
-def _row_length(counts: np.ndarray) -> int:
-    if not counts.size:
-        return 1
-    sizes, repeats = np.unique(np.maximum(counts, 1), return_counts=True)
-    candidates = np.union1d(sizes[:: 1 + len(sizes) // 32], 2 ** np.arange(12))
-    # Rows that are not saved still take memory, so there may be only a few for each output.
-    candidates = np.append(candidates[candidates >= counts.mean() / 4], sizes[-1])
-    rows = -(-sizes[None, :] // candidates[:, None]) @ repeats
-    return int(candidates[np.argmin(rows * (candidates + _OUTPUT_COST))])
-
-
-def _even_split(total: int, size: int) -> int:
-    """Into how many parts of about `size` to split `total`, leaving the least padding."""
-    if total <= 2 * size:
-        return 1
-    usual = total / size
-    parts = np.arange(max(1, round(usual / 1.5)), min(total, round(usual * 1.5)) + 1)
-    return int(parts[np.argmin(-total % parts + 1e-3 * np.abs(parts - usual))])
+    stops = stops._replace(row=np.cumsum(stops.output, dtype=np.int32) - 1)
+    return Timetable(stops, stops.end[stops.output])
 
 
 def _nearest(points: np.ndarray, values: np.ndarray) -> np.ndarray:

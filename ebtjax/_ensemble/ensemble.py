@@ -8,7 +8,7 @@ from typing import Any
 from .._engine.state import State
 from .._errors import InputError
 from .._model.model import Model
-from .._model.numbers import is_traced
+from .._model.numbers import is_traced, is_tracing
 from .._model.probe import as_arrays
 from .blocks import Job, gathered
 from .members import checked_members
@@ -55,7 +55,7 @@ def ensemble(
     options |= {"summary": summary, "keep_final": keep_final, "chunk": chunk, "devices": devices}
     job = Job(model, times, start if table.start is None else None, options)
     sweep = job.sweep(table)
-    if is_traced((table.values, table.start, sweep.plan.inputs)):
+    if is_traced((table.values, table.start, sweep.plan.inputs)) or is_tracing():
         return as_ensemble(sweep, table, sweep.run_traced(table))
     refuse_beyond_memory(table.count * sweep.bytes_per_member)
     with progress_bar(table.count, progress) as advance:

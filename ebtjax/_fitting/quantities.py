@@ -85,8 +85,7 @@ def start_of(program: Program, timetable: Timetable, inputs: Inputs) -> dict[str
     if isinstance(inputs.start, World):
         return dict(inputs.start.environment) | dict(inputs.start_values)
     blueprint, first = program.blueprint, timetable.first
-    key = jax.random.fold_in(jax.random.PRNGKey(inputs.seed), inputs.member)
-    model = blueprint.rules(inputs.model, Clock(first.end, first.next_piece, key)).model
+    model = blueprint.rules(inputs.model, Clock(first.end, first.next_piece, inputs.key)).model
     start = combine_starts(blueprint.layout, default_start(blueprint.layout, model), inputs.start)
     return start | dict(inputs.start_values)
 

@@ -10,6 +10,10 @@ from .model import Model
 from .pulse import Schedule
 from .rules import ModelRules, Rule
 
+# A step follows a cohort with a width this far beyond its regime. Following it through all stages
+# would take time in the square of their number.
+_STAGES_IN_A_STEP = 3
+
 
 @dataclass
 class Reads:
@@ -45,6 +49,10 @@ class PopulationBlueprint:
     feeds: frozenset[str]
 
     @property
+    def stages(self) -> range:
+        return range(self.regimes[-1].stop)
+
+    @property
     def jumps(self) -> bool:
         return any(threshold.jumps for threshold in self.layout.thresholds)
 
@@ -54,10 +62,12 @@ class PopulationBlueprint:
         return len(self.regimes) > 1 or bool(self.layout.positions("limit"))
 
     def neighbourhood(self, regime: int) -> range:
-        """A regime's stages, and those that can be entered from it."""
+        """A regime's stages, and those that can be entered from it within a step."""
         home = self.regimes[regime]
+        if regime == 0 and self.continuous:
+            return self.stages  # newborns may begin life in any
         can_return = regime > 0 and not self.layout.thresholds[home.start - 1].for_good
-        return range(home.start - can_return, min(home.stop + 1, self.regimes[-1].stop))
+        return range(home.start - can_return, min(home.stop + _STAGES_IN_A_STEP, self.stages.stop))
 
     def watched(self, regime: int) -> list[int]:
         """The thresholds that a cohort of this regime can cross."""
@@ -71,6 +81,7 @@ class PulseBlueprint:
     schedule: Schedule
     effects: frozenset[str]
     to: str | None
+    stocks_widths: bool  # whether the cohorts that it stocks are spread over a range
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +101,7 @@ class Blueprint:
     default_start: Mapping[str, Any]
 
     def seasons(self, population: str) -> list[int]:
-        """The positions of a population's conditions that depend on nothing but time."""
+        """The positions of a population's thresholds that depend on nothing but time."""
 
         def follow_from_time(names: set[str]) -> bool:
             kinds = {self.layout.sources[name].kind for name in names}
@@ -99,7 +110,7 @@ class Blueprint:
             )
 
         own = self.populations[population]
-        reads = {k: own.reads["threshold", k] for k in own.layout.positions("condition")}
+        reads = {k: own.reads["threshold", k] for k in range(len(own.layout.thresholds))}
         return [k for k, r in reads.items() if not r.individual and follow_from_time(r.environment)]
 
     def rules(self, model: Model, clock: Clock) -> ModelRules:

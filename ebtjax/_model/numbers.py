@@ -34,6 +34,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_tracing() -> bool:
+    """Whether the caller is inside `jax.jit` or the like, even if its own values are plain."""
+    return is_traced(jax.device_put(np.int32(0)))
+
+
 def is_literal(value: Any) -> bool:
     """Whether a user's function returned a plain number, known before any run."""
     return isinstance(value, int | float)

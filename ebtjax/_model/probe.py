@@ -179,6 +179,7 @@ class _Probe:
                 f"A pulse of {self.layout.name} itself can only change the environment. Return "
                 "one that acts on individuals from the pulses() of their Population."
             )
+        stocks_widths = False
         if name is not None:
             for kind in effects.intersection(PULSE_RULES):
                 by_case = self._in_every_case(name, (kind, position)).values()
@@ -188,8 +189,10 @@ class _Probe:
             if "stock" in effects:
                 env = self._env(name, ("stock", position))
                 stocked = call_or_value("A Pulse's stock", pulse.stock, env)
-                cohort_columns(self.layout.populations[name], stocked, "A Pulse's stock")
-        return PulseBlueprint(name, pulse.schedule, frozenset(effects), pulse.to)
+                own = self.layout.populations[name]
+                columns = cohort_columns(own, stocked, "A Pulse's stock")
+                stocks_widths = any(f"{state}_width" in columns for state in own.units)
+        return PulseBlueprint(name, pulse.schedule, frozenset(effects), pulse.to, stocks_widths)
 
     def _in_every_case(self, name: str, rule: Rule) -> dict[Case, dict[Any, Any]]:
         return {case: self._apply(name, rule, case) for case in self.layout.populations[name].cases}

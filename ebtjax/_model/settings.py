@@ -31,6 +31,8 @@ class Settings:
             smooth in the parameters.
         tolerance: the estimated relative error, from merging or from one fixed step, at which a
             run fails. `math.inf` turns both checks off.
+        step_error: if given, the fused solvers halve a step while its estimated error, relative
+            to a variable's peak, is above this, or while it would make the run fail.
     """
 
     cycle: float | None = None
@@ -42,12 +44,15 @@ class Settings:
     scheme: str = "width"
     merge: str = "similar"
     tolerance: float = 0.02
+    step_error: float | None = None
 
     def __post_init__(self) -> None:
         if self.cycle is not None and not 0 < _real("cycle", self.cycle) < math.inf:
             raise InputError(f"cycle must be a positive length of time, not {self.cycle}.")
         if not _real("tolerance", self.tolerance) > 0:
             raise InputError(f"tolerance must be positive, not {self.tolerance}.")
+        if self.step_error is not None and not _real("step_error", self.step_error) > 0:
+            raise InputError(f"step_error must be positive, as 1e-4, not {self.step_error}.")
         by_population = self.capacity if isinstance(self.capacity, Mapping) else {"": self.capacity}
         for capacity in by_population.values():
             check_count("capacity", capacity, 2)

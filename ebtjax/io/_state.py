@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from .._engine.cohorts import Cohorts, Ledger, World
-from .._engine.state import State, origin_of, regimes_of, world_of
+from .._engine.state import State, origin_of, points_of, regimes_of, world_of
 from .._errors import InputError
 from ._atomic import atomic_path
 from ._decode import FilePath
 from ._formats import STATE, check_stamp, stamp
+
+_COHORTS = ("number", "state", "width")
 
 
 def save_state(state: State, path: FilePath, *, overwrite: bool = False) -> None:
@@ -74,8 +76,12 @@ def taken_apart(state: State) -> tuple[dict[str, Any], dict[str, Any]]:
         "time": state.time,
         "origin": origin_of(state),
         "regimes": regimes_of(state),
+        "points": points_of(state),
         "environment": kept(world.environment),
-        "cohorts": [[*key, kept(x._asdict())] for key, x in sorted(world.cohorts.items())],
+        "cohorts": [
+            [*key, kept({n: getattr(x, n) for n in _COHORTS})]
+            for key, x in sorted(world.cohorts.items())
+        ],
         "ledgers": kept({name: ledger._asdict() for name, ledger in world.ledgers.items()}),
     }
     return header, arrays
@@ -93,4 +99,5 @@ def put_together(header: Mapping[str, Any], array: Callable[[str], Any]) -> Stat
         {name: Ledger(**found(x)) for name, x in header["ledgers"].items()},
     )
     regimes = tuple((name, tuple(stages)) for name, stages in header["regimes"])
-    return State(world, float(header["time"]), float(header["origin"]), regimes)
+    points = tuple(header.get("points", ()))
+    return State(world, float(header["time"]), float(header["origin"]), regimes, points)

@@ -77,7 +77,8 @@ class Store:
         like = blank(sweep, members)
         if like.final is not None:
             header = json.loads(json.dumps(taken_apart(like.final)[0]))
-            if header != dict(self.group[_FINAL].attrs):
+            # Without the record of point cohorts they go on as cohorts with a width, which serves.
+            if header != {"points": header["points"]} | dict(self.group[_FINAL].attrs):
                 return False
         wanted, stored = (
             {name: (x.shape[1:], x.dtype) for name, x in arrays.items()}

@@ -49,7 +49,7 @@ class SeasonalFish(ebt.Model):
     i_state = {"irreversible": "g", "reserve": "g"}
     environment = {"zooplankton": "1/L"}
     time_unit, number_unit = "d", "1/L"
-    settings = ebt.Settings(cycle=0.125, capacity=16)
+    settings = ebt.Settings(cycle=0.5, capacity=16, step_error=1e-3)
 
     def start(self) -> dict[str, Any]:
         return {"zooplankton": self.K, "number": 1e-3, **self.birth(None)}

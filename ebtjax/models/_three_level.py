@@ -31,7 +31,7 @@ class ThreeLevel(ebt.Model):
     i_state = {"length": "mm"}
     environment = {"resource": "g/L", "predator": "1/L"}
     time_unit, number_unit = "d", "1/L"
-    settings = ebt.Settings(cycle=0.25, capacity=256, merge="age")
+    settings = ebt.Settings(cycle=0.5, capacity=96, solver="rk4", merge="age", step_error=1e-3)
 
     def start(self) -> dict[str, Any]:
         consumers = {"number": [1e-3, 1e-5], "length": [7.0, 111.0]}

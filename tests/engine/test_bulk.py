@@ -8,7 +8,12 @@ from ebtjax._engine.bulk import split_if_bulky
 
 @pytest.mark.parametrize(
     ("size", "split"),
-    [(1000, []), (7000, ["grad"]), (15000, ["jacfwd", "grad"]), (30000, ["run", "jacfwd", "grad"])],
+    [
+        (1000, []),
+        (17000, ["grad"]),
+        (36000, ["jacfwd", "grad"]),
+        (72000, ["run", "jacfwd", "grad"]),
+    ],
 )
 def test_only_large_loops_are_split_and_no_derivative_changes(size, split):
     def fourth_power(x):

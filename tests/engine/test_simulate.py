@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import ebtjax as ebt
-from ebtjax._engine.loop import run_compiled
+from ebtjax._engine.legs import run_leg
 from ebtjax.models import Daphnia
 
 DAYS = np.arange(101.0)
@@ -23,14 +23,43 @@ def usual():
 
 
 def test_new_values_times_and_starts_do_not_recompile(usual):
-    compiled = run_compiled._cache_size()
+    compiled = run_leg._cache_size()
     start = {"food": np.float32(0.2), "number": 2, "length": jnp.asarray(1.0)}
     ebt.simulate(daphnia(mu=jnp.asarray(0.1), K=1, nu=np.float64(0.005)), DAYS + 7)
-    assert run_compiled._cache_size() == compiled
+    assert run_leg._cache_size() == compiled
     ebt.simulate(daphnia(), DAYS, start=start)
-    compiled = run_compiled._cache_size()
+    compiled = run_leg._cache_size()
     ebt.simulate(daphnia(), DAYS, start={"food": 0.1, "number": 1.5, "length": 0.9})
-    assert run_compiled._cache_size() == compiled
+    assert run_leg._cache_size() == compiled
+
+
+def test_other_durations_cycles_steps_and_output_times_compile_nothing(usual, caplog):
+    members = {"mu": [0.12, 0.14]}
+    ebt.ensemble(daphnia(), members, DAYS)
+    with jax.log_compiles():
+        for times, options in [
+            (np.arange(1500.0), {}),
+            ([0, 0.3, 7], {"steps": 3}),
+            (DAYS, {"cycle": 0.7}),
+            (DAYS, {"cycle": 0.4, "capacity": 64}),
+        ]:
+            ebt.simulate(daphnia(), times, **options)
+            ebt.ensemble(daphnia(), members, times, **options)
+    assert [record.message for record in caplog.records if "Compiling" in record.message] == []
+
+
+def test_times_that_only_rounding_tells_apart_each_get_a_row():
+    run = ebt.simulate(daphnia(r_m=0), [0, 1, 1 + 1e-13, 2])
+    np.testing.assert_allclose(run["number"], np.exp(-0.13 * run.times), rtol=1e-11)
+
+
+def test_configuring_too_late_or_never_gets_a_warning(monkeypatch):
+    jnp.zeros(1)
+    monkeypatch.delenv("XLA_FLAGS")
+    with pytest.warns(UserWarning, match=r"Call ebtjax.configure\(\) at the top"):
+        ebt.simulate(daphnia(), DAYS)
+    with pytest.warns(UserWarning, match="too late"):
+        ebt.configure()
 
 
 def test_no_births_at_all():

@@ -126,3 +126,19 @@ def test_differentiating_the_books_scheme_warns():
 
     with pytest.warns(UserWarning, match="miss every threshold"):
         jax.eval_shape(jax.jacfwd(number), 0.1)
+
+
+def test_steps_are_halved_for_the_members_that_need_it():
+    rates, times = np.array([1.0, 40.0, 200.0]), np.arange(0, 2.1, 0.5)
+    exact = 1 / (1 + 9 * np.exp(-np.outer(rates, times)))
+    fixed = ebt.ensemble(Logistic(), {"rate": rates}, times, check=False)
+    adapted = ebt.ensemble(Logistic(), {"rate": rates}, times, step_error=1e-4)
+    assert fixed.ok.tolist() == [True, False, False]
+    np.testing.assert_allclose(adapted["x"], exact, atol=3e-4)
+    np.testing.assert_allclose(adapted["x"][0], fixed["x"][0], rtol=1e-14)
+
+    def last(rate):
+        return ebt.simulate(Logistic(rate=rate), [0, 0.1], step_error=1e-5)["x"][1]
+
+    x = 1 / (1 + 9 * np.exp(-4))
+    assert jax.grad(last)(40.0) == pytest.approx(0.1 * x * (1 - x), rel=1e-3)

@@ -268,3 +268,30 @@ def test_those_born_just_before_a_window_closes_do_not_escape_it(kills):
 
     run = ebt.simulate(Seeds(), [0, 1, 2], start={"number": 1.0, "age": 0.0})
     np.testing.assert_allclose(run["number_seed"], [1, 0, 10 / 3], atol=0.02)
+
+
+def test_a_steady_stream_passes_through_stages_that_are_shorter_than_a_step():
+    class Moults(ebt.Model):
+        i_state = {"age": "d"}
+        environment = {"moulting_days": "d"}
+        settings = ebt.Settings(cycle=0.1, capacity=32)
+
+        def birth(self, env):
+            return {"age": 0.0}
+
+        def inflow(self, env):
+            return 1.0
+
+        def growth(self, i, env):
+            return {"age": 1.0}
+
+        def stages(self):
+            ages = {"larva": 0.406, "moulting": 0.754, "adult": 0.761}
+            later = [ebt.Stage(name, "age", above=age, for_good=True) for name, age in ages.items()]
+            return [ebt.Stage("egg"), *later]
+
+        def dynamics(self, env):
+            return {"moulting_days": env.number_moulting}
+
+    run = ebt.simulate(Moults(), [0, 0.6, 2], start={"number": 0, "age": 0, "moulting_days": 0})
+    np.testing.assert_allclose(run["moulting_days"], [0, 0, 0.007 * (2 - 0.7575)], atol=1e-5)

@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 
 import ebtjax as ebt
-from ebtjax._ensemble.sweep import _run_chunk, chunk_for
+from ebtjax._engine.legs import run_leg
+from ebtjax._ensemble.members import checked_members
+from ebtjax._ensemble.sweep import Sweep, chunk_for
 
 TIMES = np.arange(5.0)
 
@@ -47,10 +49,10 @@ def test_parameters_and_starts_vary_and_nothing_recompiles():
     for count in (37, 3):
         mu, founders = np.random.default_rng(count).uniform(0, 1, (2, count))
         table = pd.DataFrame({"mu": mu, "start.number": founders, "site": "pond"})
-        compiled = _run_chunk._cache_size()
+        compiled = run_leg._cache_size()
         runs = ebt.ensemble(Decay(), table, TIMES)
         np.testing.assert_allclose(runs["number"], founders[:, None] * np.exp(-np.outer(mu, TIMES)))
-    assert _run_chunk._cache_size() == compiled
+    assert run_leg._cache_size() == compiled
     assert list(runs.members_table().columns[:2]) == ["member", "site"]
     assert list(runs.to_pandas().columns[:3]) == ["member", "time", "food"]
     assert runs.to_xarray()["mu"].attrs["units"] == "1/d"
@@ -128,6 +130,13 @@ def test_an_accelerator_gets_large_chunks_that_fit_its_memory():
     gpu = [type("Device", (), {"platform": "gpu"})]
     assert chunk_for(gpu, 10**6, 10**4) > 100 * chunk_for(jax.devices("cpu"), 10**6, 10**4)
     assert chunk_for(gpu, 10**6, 10**7) * 10**7 < 2**30
+
+
+def test_a_chunk_is_sized_by_its_working_memory_though_only_a_summary_is_kept():
+    members, times = checked_members(Decay(), {"mu": np.ones(10**5)}), np.arange(10.0**5)
+    sweep = Sweep(Decay(), members, times, summary=lambda run: {"last": run["number"][-1]})
+    assert sweep.bytes_per_member < 10**4
+    assert sweep.working_bytes() > 8 * len(times)
 
 
 def test_several_devices_give_one_devices_results_and_importing_changes_nothing():
