@@ -10,8 +10,8 @@ import ebtjax as ebt
 from . import report
 from .timing import in_new_process
 
-USUAL = ("work_precision", "models", "scaling", "startup", "gradients", "analysis")
-LONG = ("fitting", "memory")
+USUAL = ("published", "work_precision", "models", "scaling", "startup", "gradients", "analysis")
+LONG = ("sizes", "fitting", "memory")
 
 
 def run_part(name: str, **options: Any) -> dict:
