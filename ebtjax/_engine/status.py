@@ -23,7 +23,10 @@ class Cause(enum.IntEnum):
 
 
 _LABELS = ("ok", "non-finite", "negative", "solver", "capacity", "step", "stuck", "range")
-_SHORTEN = 'shorten the cycle, raise steps=, or for a stiff model use solver="kvaerno5"'
+_SHORTEN = (
+    "shorten the cycle, raise steps=, let the steps adapt with step_error=1e-3, or for a stiff "
+    'model use solver="kvaerno5"'
+)
 _EXPLANATIONS = {
     Cause.NON_FINITE: (
         "a rate or value is not finite ({subject}). Look for a division by zero, or a root or "
