@@ -13,16 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 
-_MOST_OPERATIONS = 48_000  # about a minute as one function
-_IN_A_SERIES = 30  # operations of an exponential or logarithm
+_MOST_OPERATIONS = 44_000  # about two minutes as one function
 _FORWARD, _REVERSE = 2, 4  # how much larger each mode of differentiation makes a step
 
 
 def operations(equations: Sequence[Any]) -> int:
-    """About how many operations XLA makes of these equations of a jaxpr."""
+    """How many these equations of a jaxpr are, with all that they call."""
     inner = (jaxpr for own in equations for jaxpr in jaxprs_in_params(own.params))
-    series = sum(own.primitive.name.startswith("series_") for own in equations)
-    return len(equations) + _IN_A_SERIES * series + sum(operations(own.eqns) for own in inner)
+    return len(equations) + sum(operations(own.eqns) for own in inner)
 
 
 def split_if_bulky(carried: Any, size: int) -> Any:

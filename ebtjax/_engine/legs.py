@@ -4,7 +4,9 @@ The host hands the compiled loop a leg of the timetable at a time, with its leng
 another duration, cycle, number of steps or set of output times compiles nothing.
 """
 
+import contextlib
 import functools
+import gc
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -58,18 +60,30 @@ def legs_of(program: Program, timetable: Timetable) -> Iterator[Leg]:
         first += count
 
 
+@contextlib.contextmanager
+def without_garbage_collection() -> Iterator[None]:
+    """Tracing makes objects by the million, and looking for garbage among them slows it down."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@without_garbage_collection()
 def run_in_legs(
     program: Program,
     timetable: Timetable,
     tolerance: Any,
-    shared: Inputs,
-    varying: Varying | None = None,
+    inputs: Inputs,
 ) -> Outcome:
-    """One run, or one for each member of `varying`, as arrays on the host."""
+    """One run, as arrays on the host."""
     legs = list(legs_of(program, timetable))
-    members, key = start_members(program, timetable.first, tolerance, shared, varying)
+    members, key = start_members(program, timetable.first, tolerance, inputs, None)
     rows, world, outcome = run_legs(
-        functools.partial(run_leg, program, shared.model, varying and varying.parameters, key),
+        functools.partial(run_leg, program, inputs.model, None, key),
         members,
         legs,
     )

@@ -13,7 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.legs import Varying, joined, legs_of, on_host, run_leg, run_legs, start_members
+from .._engine.legs import (
+    Varying,
+    joined,
+    legs_of,
+    on_host,
+    run_leg,
+    run_legs,
+    start_members,
+    without_garbage_collection,
+)
 from .._engine.loop import Inputs, Outcome, finish, run_member, until_failure
 from .._engine.outputs import row_size, unpack
 from .._engine.plan import Plan, make_plan
@@ -150,6 +159,7 @@ class Sweep:
 
         return run
 
+    @without_garbage_collection()
     def _compiled(self, members: Members, size: int, device: Any) -> tuple[Any, Any, Any]:
         plan, varying = self.plan, self._varying(members, np.zeros(size, int), 0)
         shared = jax.device_put((plan.timetable.first, plan.tolerance, plan.inputs), device)
