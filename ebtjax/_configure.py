@@ -44,6 +44,7 @@ def configure(*, precision: str = "float64", cache: bool | str | Path = True) ->
     # a fifth faster, and wide vectors run a quarter faster on a processor that has them.
     if jaxlib.version.__version__.startswith("0.10.2"):
         _add_xla_flag("xla_cpu_use_fusion_emitters", "false")
+    if jaxlib.version.__version__.startswith(("0.10.2", "0.12.")):
         _add_xla_flag("xla_cpu_prefer_vector_width", "512")
     if cache is not False:
         _use_cache(None if cache is True else Path(cache))
