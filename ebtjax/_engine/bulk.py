@@ -25,6 +25,8 @@ def operations(equations: Sequence[Any]) -> int:
 
 def split_if_bulky(carried: Any, size: int) -> Any:
     """The same values, which a loop of `size` operations carries from step to step."""
+    if jax.default_backend() != "cpu":
+        return carried
     if size > _MOST_OPERATIONS:
         return with_a_sort(carried)
     return _split_derivatives(size, carried) if _REVERSE * size > _MOST_OPERATIONS else carried

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from .forcing import Clock
@@ -102,16 +103,25 @@ class Blueprint:
 
     def seasons(self, population: str) -> list[int]:
         """The positions of a population's thresholds that depend on nothing but time."""
+        return self._seasons[population]
 
+    @cached_property
+    def _seasons(self) -> dict[str, list[int]]:
         def follow_from_time(names: set[str]) -> bool:
             kinds = {self.layout.sources[name].kind for name in names}
             return kinds <= {"time", "derived"} and all(
                 follow_from_time(self.needs[name]) for name in names
             )
 
-        own = self.populations[population]
-        reads = {k: own.reads["threshold", k] for k in range(len(own.layout.thresholds))}
-        return [k for k, r in reads.items() if not r.individual and follow_from_time(r.environment)]
+        def is_season(reads: Reads) -> bool:
+            return not reads.individual and follow_from_time(reads.environment)
+
+        return {
+            name: [
+                k for k in range(len(own.layout.thresholds)) if is_season(own.reads["threshold", k])
+            ]
+            for name, own in self.populations.items()
+        }
 
     def rules(self, model: Model, clock: Clock) -> ModelRules:
         rules = ModelRules(self.layout, model, clock)

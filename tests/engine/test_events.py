@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ebtjax as ebt
+from ebtjax.models import SeasonalFish
 
 ONE = {"number": 1.0, "age": 0.0}
 
@@ -171,6 +172,16 @@ def test_a_member_does_not_feel_the_crossings_of_its_neighbours():
     )
     assert mixed[5] == alike[0]
     np.testing.assert_allclose(mixed, (levels**0.2 + 0.06 * (2 - np.log1p(levels))) ** 5, rtol=1e-4)
+
+
+def test_events_lower_for_cuda_without_the_tricks_for_the_cpu():
+    def number(mu):
+        return ebt.simulate(SeasonalFish(mu=mu), [0, 100])["number"][-1]
+
+    batched = jax.jit(jax.vmap(jax.value_and_grad(number)))
+    module = jax.export.export(batched, platforms=["cuda"])(jnp.full(4, 0.01)).mlir_module()
+    assert "stablehlo.exponential" in module
+    assert "custom_call" not in module and "round_nearest_even" not in module
 
 
 def test_a_forcing_that_jumps_moves_the_stages_in_that_instant():
