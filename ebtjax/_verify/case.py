@@ -61,6 +61,8 @@ class Case:
         options: dict[str, Any] = {}
         if coarser > 1:
             options = {"cycle": coarser * (model.settings.cycle or 0), "tolerance": math.inf}
+            if model.settings.step_error is not None:  # steps that adapt must coarsen too
+                options["step_error"] = coarser**3 * model.settings.step_error
         run = simulate(model, rows, check=False, **options)
         kept = slice(0, _ROWS // coarser * (len(self.times) - 1) + 1, _ROWS // coarser)
         outputs = {name: np.asarray(run[name])[kept] for name in ("time", *run)}
