@@ -129,7 +129,11 @@ def start_members(
 
     if varying is None:
         return start_one(shared)
-    return jax.vmap(lambda own: start_one(own.inputs(shared)))(varying)
+    # Merging by age from a plain start is the same for all, and is then planned only once.
+    is_plain = not isinstance(shared.start, World)
+    alike = [n for n in program.blueprint.populations if is_plain and program.merge_of(n) == "age"]
+    axes = _member_axes(program, alike)
+    return jax.vmap(lambda own: start_one(own.inputs(shared)), out_axes=(axes, 0))(varying)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -147,10 +151,11 @@ def run_leg(
     def iterate_one(stop: Stop, own: Any, key: Array, member: Member) -> Any:
         return iterate(program, with_values(model, own or {}), key, stop, member)
 
-    iterate_all, finish_all = iterate_one, functools.partial(finish, program)
+    iterate_all, finished = iterate_one, functools.partial(finish, program)
     if parameters is not None:
-        iterate_all = jax.vmap(iterate_one, in_axes=(None, 0, 0, 0), out_axes=(0, None, 0))
-        finish_all = jax.vmap(finish_all)
+        axes = _axes_of(program, members)
+        iterate_all = jax.vmap(iterate_one, in_axes=(None, 0, 0, axes), out_axes=(axes, None, 0))
+        finished = functools.partial(finish_all, program)
 
     def go_on(carry: Any) -> Any:
         position, number, members = carry
@@ -167,7 +172,25 @@ def run_leg(
     (*_, members), rows = while_loop(
         lambda c: c[0] < last, go_on, write, (zero, zero, members), rows
     )
-    return members, rows, finish_all(members)
+    return members, rows, finished(members)
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def finish_all(program: Program, members: Member) -> tuple[World, Verdict]:
+    return jax.vmap(functools.partial(finish, program), (_axes_of(program, members),))(members)
+
+
+def _member_axes(program: Program, alike: list[str]) -> Any:
+    """For `vmap`: every array has the members' axis but the ledgers of these populations."""
+    each: Any = 0
+    ledgers: Any = {name: None if name in alike else 0 for name in program.blueprint.populations}
+    return Member(World(each, each, ledgers), each, each)
+
+
+def _axes_of(program: Program, members: Member) -> Any:
+    _, cohorts, ledgers = members.world
+    alike = [name for name, own in ledgers.items() if own.age.ndim < cohorts[name, 0].number.ndim]
+    return _member_axes(program, alike)
 
 
 def _most_rows(program: Program) -> int:

@@ -85,6 +85,7 @@ def world_of(y: Unknowns, before: World) -> World:
             state = {
                 n: jnp.where(is_boundary, computed_once(x), state[n]) for n, x in means.items()
             }
+            state = computed_once(state)
         cohorts[key] = old._replace(number=number, state=state, width=old.width | width)
     return World(y.environment, cohorts, before.ledgers)
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._engine.legs import (
     Varying,
+    finish_all,
     joined,
     legs_of,
     on_host,
@@ -23,7 +24,7 @@ from .._engine.legs import (
     start_members,
     without_garbage_collection,
 )
-from .._engine.loop import Inputs, Outcome, finish, run_member, until_failure
+from .._engine.loop import Inputs, Outcome, run_member, until_failure
 from .._engine.outputs import row_size, unpack
 from .._engine.plan import Plan, make_plan
 from .._engine.program import Program
@@ -41,6 +42,7 @@ Summary = Callable[[Run], Mapping[str, Any]]
 
 _CPU_CHUNK = 16
 _CPU_VALUES = 4096  # in a chunk's cohorts; with many more its arrays leave the fastest caches
+_CPU_SLOTS = 512  # in one array of a chunk
 _LEAST_CHUNK, _ACCELERATOR_CHUNK = 256, 16384
 _CHUNK_BYTES = 2**29
 
@@ -174,7 +176,7 @@ class Sweep:
         varying = self._varying(self._like, np.zeros(1, int), 0)
         shared = (plan.timetable.first, plan.tolerance, plan.inputs)
         first, _ = start_members.eval_shape(program, *shared, varying)
-        world, verdict = _finish_all.eval_shape(program, first)
+        world, verdict = finish_all.eval_shape(program, first)
         rows = jax.ShapeDtypeStruct((1, len(plan.times), row_size(program)), float_type())
         if self._kept.summary:
             given = (plan.timetable.times, plan.inputs, varying, Outcome(rows, world, verdict))
@@ -209,16 +211,14 @@ def chunk_for(
 
 
 def _cpu_chunk(program: Program) -> int:
-    return min(_CPU_CHUNK, _power_of_two(_CPU_VALUES // max(program.cohort_values, 1)))
+    """A model of many arrays works on few at a time, and needs members to pay for its dispatch."""
+    slots = max((capacity for _, capacity in program.capacities), default=1)
+    least = min(_CPU_CHUNK // 2, _CPU_SLOTS // slots)
+    return min(_CPU_CHUNK, _power_of_two(max(least, _CPU_VALUES // max(program.cohort_values, 1))))
 
 
 def _power_of_two(most: int) -> int:
     return 2 ** int(math.log2(max(1, most)))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _finish_all(program: Program, members: Any) -> Any:
-    return jax.vmap(functools.partial(finish, program))(members)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
