@@ -48,7 +48,7 @@ def make_stop(
 
     def interrupt(world: World, monitor: Monitor) -> tuple[World, Monitor]:
         # What a pulse resets, such as a buffer, may have its peak here and nowhere else.
-        world, monitor = round_clocks(program, world), note_peaks(program, monitor, world)
+        monitor = note_peaks(program, monitor, world)
         world = _follow_thresholds(program, survey, world) if program.blueprint.forced else world
         is_negative = jnp.zeros((), bool)
         for position in range(len(program.blueprint.pulses)):
@@ -88,6 +88,7 @@ def _renumber(program: Program, census: Census, world: World) -> World:
 def _pulse(
     program: Program, position: int, survey: Survey, world: World, was_negative: Flag
 ) -> tuple[World, Flag]:
+    world = round_clocks(program, world)
     world, is_negative = apply_pulse(program, position, survey(world), world)
     return _follow_thresholds(program, survey, world), was_negative | is_negative
 

@@ -43,7 +43,7 @@ class Timetable(NamedTuple):
     def with_idle_stop(self) -> Stop:
         """The stops, and one more at the last time, at which nothing happens."""
         last = Stop(*(jnp.zeros_like(x[-1]) for x in self.stops))
-        end, piece = self.stops.end[-1], self.stops.next_piece[-1]
+        end, piece = self.stops.end[-1], self.stops.piece[-1]
         last = last._replace(begin=end, end=end, piece=piece, next_piece=piece)
         return Stop(*(jnp.concatenate([x, y[None]]) for x, y in zip(self.stops, last, strict=True)))
 

@@ -76,3 +76,19 @@ def test_forcing_that_leaves_the_parameters_range_fails():
 
     with pytest.raises(ebt.SolverError, match=r"At time 2: the forcing of leak left"):
         ebt.simulate(Leaky(leak=jnp.cos), [0, 5])
+
+
+def test_a_value_that_is_forced_only_after_the_last_time_cannot_fail_a_run():
+    class Tank(ebt.Model):
+        inlet: float = ebt.parameter(1.0, "", "inflow")
+        environment = {"level": ""}
+        settings = ebt.Settings(cycle=0.25)
+
+        def dynamics(self, env):
+            return {"level": 1 / self.inlet}
+
+    def level(values):
+        model = Tank(inlet=ebt.Table([0, 1, 2], values, interpolation="step"))
+        return ebt.simulate(model, [0, 1], start={"level": 0.0})["level"][-1]
+
+    assert jax.jit(level)(np.array([2.0, 0.0, 0.0])) == pytest.approx(0.5)
