@@ -25,10 +25,10 @@ from ._errors import EbtError as EbtError
 from ._errors import InputError as InputError
 from ._errors import ModelError as ModelError
 from ._errors import SolverError as SolverError
-from ._fitting.check import check_gradients as check_gradients
-from ._fitting.fit import fit as fit
-from ._fitting.likelihood import likelihood as likelihood
-from ._fitting.sensitivity import sensitivity as sensitivity
+from ._fitting.estimation.fit import fit as fit
+from ._fitting.gradients.check import check_gradients as check_gradients
+from ._fitting.gradients.sensitivity import sensitivity as sensitivity
+from ._fitting.likelihood.likelihood import likelihood as likelihood
 from ._model.density import density as density
 from ._model.fields import option as option
 from ._model.fields import parameter as parameter

@@ -26,13 +26,13 @@ from ebtjax._analysis.stability import Stability
 from ebtjax._attractors.result import Attractors
 from ebtjax._attractors.series import Behaviour
 from ebtjax._ensemble.sobol import Indices, SobolIndices
-from ebtjax._fitting.check import Finding, GradientCheck
-from ebtjax._fitting.profile import Profile
-from ebtjax._fitting.result import Fit
-from ebtjax._fitting.sensitivity import Sensitivity
-from ebtjax.io._cvf import EbtToolBifurcation, EbtToolControls
-from ebtjax.io._ebttool import EbtToolCohorts, EbtToolState
-from ebtjax.io._exchange import EbtToolRun
+from ebtjax._fitting.estimation.profile import Profile
+from ebtjax._fitting.estimation.result import Fit
+from ebtjax._fitting.gradients.check import Finding, GradientCheck
+from ebtjax._fitting.gradients.sensitivity import Sensitivity
+from ebtjax.io._ebttool.controls import EbtToolBifurcation, EbtToolControls
+from ebtjax.io._ebttool.exchange import EbtToolRun
+from ebtjax.io._ebttool.states import EbtToolCohorts, EbtToolState
 
 NAMES = """
 Condition(name, on, *, above=None, below=None)

@@ -9,11 +9,12 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from .._errors import InputError, unknown_name
-from .._fitting import check, result
-from .._fitting import fit as fitting
-from .._fitting.data import EXPOSURE, label_of, output_names
+from .._fitting.estimation import fit as fitting
+from .._fitting.estimation import result
+from .._fitting.gradients import check
+from .._fitting.likelihood.data import EXPOSURE, label_of, output_names
 from .._model.model import Model
-from ..io._results import TABLES
+from ..io._stores.results import TABLES
 from .command import command
 from .designs import axis_values
 from .loading import assignments, names, number

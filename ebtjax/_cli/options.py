@@ -172,7 +172,7 @@ class TableOptions:
 
     def read(self, path: Path, model: Model, **options: Any) -> "pandas.DataFrame":
         """`read_table` for a table with times, whose dates become the model's unit of time."""
-        from ..io._inputs import read_timed
+        from ..io._tables.inputs import read_timed
 
         return read_timed(path, model, **self.keywords() | options)
 

@@ -9,7 +9,7 @@ from typer import Option
 from .. import io
 from .._engine.run import Run
 from .._errors import InputError
-from ..io._results import ENDINGS, TABLES
+from ..io._stores.results import ENDINGS, TABLES
 from .designs import axis_values
 from .loading import assignments, names
 from .options import flag

@@ -5,7 +5,7 @@ from typing import Any
 from .._engine.export import describe_settings, describe_values
 from .._engine.run import Run
 from .._engine.simulate import simulate
-from ..io._atomic import check_store_target
+from ..io._files.atomic import check_store_target
 from .command import command
 from .options import Json, Numerics, TimeOptions
 from .report import print_json

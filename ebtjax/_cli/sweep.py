@@ -13,9 +13,9 @@ from .._ensemble import sobol
 from .._ensemble.ensemble import ensemble
 from .._ensemble.result import Ensemble
 from .._errors import InputError, SolverError, import_extra
-from ..io._atomic import check_target
-from ..io._results import TABLES, members_path
-from ..io._stream import failures_in_words, filled
+from ..io._files.atomic import check_target
+from ..io._stores.results import TABLES, members_path
+from ..io._stores.stream import failures_in_words, filled
 from .command import command
 from .designs import DesignOptions, Ranges, SummaryOptions, parse_ranges, refuse_set_twice
 from .mistakes import note

@@ -1,14 +1,14 @@
 """Files: tables, results, states, streamed ensembles, and the files of EBTtool."""
 
-from ._cvf import read_cvf
-from ._ebttool import read_isf, read_out, write_isf
-from ._exchange import read_ebttool, write_ebttool
-from ._inputs import read_forcing, read_members, read_start
-from ._results import save
-from ._state import load_state, save_state
-from ._stream import stream
-from ._tables import read_table
-from ._write import write_table
+from ._ebttool.controls import read_cvf
+from ._ebttool.exchange import read_ebttool, write_ebttool
+from ._ebttool.states import read_isf, read_out, write_isf
+from ._stores.results import save
+from ._stores.state import load_state, save_state
+from ._stores.stream import stream
+from ._tables.inputs import read_forcing, read_members, read_start
+from ._tables.read import read_table
+from ._tables.write import write_table
 
 __all__ = [
     "load_state",

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InputError
-from .._fitting.profile import Profile
-from .._fitting.result import Fit
-from .._fitting.sensitivity import Sensitivity
+from .._fitting.estimation.profile import Profile
+from .._fitting.estimation.result import Fit
+from .._fitting.gradients.sensitivity import Sensitivity
 from ._axes import axes_or_new, label, pyplot
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ebtjax as ebt
 from ebtjax._cli.loading import load_model
-from ebtjax.io._store import Store
+from ebtjax.io._stores.store import Store
 
 
 @pytest.fixture(scope="module")

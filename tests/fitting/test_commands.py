@@ -61,7 +61,7 @@ def test_mistakes_get_a_message(capsys, arguments, message):
 def test_check_gradients(capsys):
     assert main(["check-gradients", GROWTH, "--until", "10", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["parameters"]["r"]["error"] < 1e-3
-    model = f"{Path(__file__).parent / 'test_check.py'}:Decay"
+    model = f"{Path(__file__).parent / 'gradients/test_check.py'}:Decay"
     arguments = ["--until", "20", "--set", "slip=stop", "--parameters", "rate"]
     assert main(["check-gradients", model, *arguments]) == 1
     assert "stop_gradient(rate)" in capsys.readouterr().out

@@ -1,0 +1,153 @@
+"""Profile likelihoods: one unknown is held at each of several values, and the rest are refitted."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._errors import InputError
+from .descent import Climber
+from .search import AGREEMENT, climb, climbers_at
+from .uncertainty import quantile
+
+_BATCH = 4  # values on each side at a time
+_BATCHES = 4
+_FARTHEST = 9.0  # in coordinates: a factor of about 8000
+
+
+@dataclass(frozen=True, repr=False)
+class Profile:
+    """The highest log-likelihood at each value of one parameter.
+
+    Attributes:
+        log_likelihood: NaN where the run failed or the refit did not converge.
+        interval: the values that a likelihood-ratio test does not reject at `level`. An end is
+            that of the parameter's range if the profile stays high all the way towards it, and
+            NaN if it is not known.
+    """
+
+    name: str
+    unit: str
+    values: np.ndarray
+    log_likelihood: np.ndarray
+    estimate: float
+    maximum: float
+    level: float
+    interval: tuple[float, float]
+
+    @property
+    def threshold(self) -> float:
+        """The log-likelihood at the ends of the interval."""
+        return self.maximum - quantile(self.level, math.inf) ** 2 / 2
+
+    def __repr__(self) -> str:
+        (low, high), failed = self.interval, int(np.isnan(self.log_likelihood).sum())
+        return (
+            f"Profile of {self.name} at {len(self.values)} values"
+            + (f" ({failed} without an answer)" if failed else "")
+            + f": {self.estimate:.5g}, {100 * self.level:g}% interval {low:.5g} to {high:.5g} "
+            + self.unit
+        ).rstrip()
+
+
+class Profiler:
+    def __init__(
+        self, best: Climber, column: int, level: float, method: str, max_runs: int
+    ) -> None:
+        self.best, self.column, self.level = best, column, level
+        self.method, self.max_runs, self.unknowns = method, max_runs, best.problem.unknowns
+        self.movable = np.arange(len(self.unknowns)) != column
+        self.cut, self.found = quantile(level, math.inf), [best]
+        self.ends = {-1: self.unknowns.lowest[column], 1: self.unknowns.highest[column]}
+        self.is_open = {-1: False, 1: False}
+
+    def explore(self, error: float) -> None:
+        """Go outwards on both sides until the profile has fallen far enough, then look closer."""
+        value = self.best.at.values[self.column]
+        step = min(error * self.cut / 3, self.unknowns.sizes(self.best.at.values)[self.column] / 4)
+        for side in (-1, 1):
+            distances = step * np.arange(1, _BATCH + 1)
+            for _ in range(_BATCHES):
+                if (values := self._towards(side, value, distances)).size:
+                    self.visit(values)
+                if self._bracket(side) or self._outermost(side).ending != "converged":
+                    break
+                distances = distances[-1] * 2.0 ** np.arange(1, _BATCH + 1)
+            else:
+                self.is_open[side] = True
+            for _ in range(2):
+                pair = self._bracket(side)
+                if pair and self._root(pair[1]) - self._root(pair[0]) > self.cut / 2:
+                    inner, outer = map(self._value, pair)
+                    self.visit(np.linspace(inner, outer, _BATCH + 2)[1:-1])
+
+    def visit(self, values: Any) -> None:
+        """Refit at each value, from the nearest refit so far."""
+        values = np.ravel(np.asarray(values, float))
+        if not values.size or not np.all((values > self.ends[-1]) & (values < self.ends[1])):
+            raise InputError(
+                f"The values of a profile must lie between {self.ends[-1]:g} and {self.ends[1]:g}."
+            )
+        good, starts = [c for c in self.found if c.ending == "converged"], []
+        for value in values:
+            nearest = min(good, key=lambda climber: abs(self._value(climber) - value))
+            held = self.unknowns.points(np.where(self.movable, nearest.at.values, value))
+            starts.append(np.where(self.movable, nearest.at.point, held))
+        climbers = climbers_at(self.best.problem, np.array(starts), self.movable)
+        climb(climbers, self.method, self.max_runs, give_up=False)
+        self.found = sorted(self.found + climbers, key=self._value)
+
+    def result(self) -> Profile:
+        target, top = self.unknowns.targets[self.column], self.best.log_likelihood
+        better = max(self.found, key=lambda climber: climber.log_likelihood)
+        if better.log_likelihood > top + AGREEMENT:
+            warnings.warn(
+                f"The profile of {target.name} found a better fit, by "
+                f"{better.log_likelihood - top:.3g} in log-likelihood. Fit again from "
+                f"{self.unknowns.in_words(better.at.values)}.",
+                stacklevel=3,
+            )
+        heights = [c.log_likelihood if c.ending == "converged" else np.nan for c in self.found]
+        return Profile(
+            target.name, target.quantity.declaration.unit,
+            np.array([self._value(climber) for climber in self.found]), np.array(heights),
+            self._value(self.best), top, self.level, (self._end(-1), self._end(1)),
+        )  # fmt: skip
+
+    def _towards(self, side: int, value: float, distances: np.ndarray) -> np.ndarray:
+        """Values at about these distances, which close in on the end of the range."""
+        room = abs(self.ends[side] - value)
+        if math.isinf(room):
+            return value + side * distances
+        shares = -np.expm1(-np.minimum(distances / room, _FARTHEST))
+        values = np.setdiff1d(value + side * room * shares, [*map(self._value, self.found)])
+        return values[side * (self.ends[side] - values) > 0]
+
+    def _side(self, side: int) -> list[Climber]:
+        """The refits from the estimate outwards."""
+        beyond = [c for c in self.found if side * (self._value(c) - self._value(self.best)) > 0]
+        return [self.best, *beyond[::side]]
+
+    def _outermost(self, side: int) -> Climber:
+        return self._side(side)[-1]
+
+    def _bracket(self, side: int) -> tuple[Climber, Climber] | None:
+        """The outermost refit that is not rejected, and the next that is."""
+        refits = self._side(side)
+        last = max(k for k, climber in enumerate(refits) if self._root(climber) <= self.cut)
+        beyond = [climber for climber in refits[last + 1 :] if climber.ending == "converged"]
+        return (refits[last], beyond[0]) if beyond else None
+
+    def _end(self, side: int) -> float:
+        if pair := self._bracket(side):
+            # The root of twice the drop is nearly linear in the value.
+            return float(np.interp(self.cut, [*map(self._root, pair)], [*map(self._value, pair)]))
+        return float(self.ends[side]) if self.is_open[side] else math.nan
+
+    def _root(self, climber: Climber) -> float:
+        return math.sqrt(2 * max(self.best.log_likelihood - climber.log_likelihood, 0.0))
+
+    def _value(self, climber: Climber) -> float:
+        return float(climber.at.values[self.column])

@@ -1,0 +1,177 @@
+"""Observations joined to the runs that predict them: what fits and likelihoods share."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._engine.plan import Plan, make_plan
+from ..._engine.state import State
+from ..._errors import InputError, unknown_name
+from ..._model.model import Model
+from ..gradients.quantities import Quantity, find_quantity
+from ..gradients.runs import Arrays, refuse_book_scheme
+from .data import EXPOSURE, Data, label_of, read_data
+from .observations import Observations, collect, families_of
+
+SERIES_MARK = "@"
+
+
+class Target(NamedTuple):
+    """A quantity in one series, as "K@pond1", or in all of them."""
+
+    quantity: Quantity
+    series: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.quantity.name + ("" if self.series is None else SERIES_MARK + self.series)
+
+
+@dataclass(frozen=True)
+class Series:
+    """One run of the model.
+
+    Attributes:
+        known: the values that the data set for it.
+        members: its observations.
+        picks: for each of them, its place among the run's outputs, flattened and joined.
+    """
+
+    label: str
+    plan: Plan
+    known: Arrays
+    members: slice
+    picks: np.ndarray
+
+    def values(self, assigned: Iterable[tuple[Target, Any]]) -> Arrays:
+        """Whole values by name. What is assigned must broadcast against the whole."""
+        values = dict(self.known)
+        for (quantity, series), value in sorted(assigned, key=lambda pair: _precedence(pair[0])):
+            if series in (None, self.label):
+                others = values.get(quantity.key, quantity.whole) * (1 - quantity.mask)
+                mask = quantity.mask.reshape((1,) * (np.ndim(value) - others.ndim) + others.shape)
+                values[quantity.key] = others + mask * value
+        return values
+
+
+class Experiment:
+    """Takes the arguments that `fit` and `likelihood` have in common."""
+
+    def __init__(
+        self,
+        model: Model,
+        data: Any,
+        *,
+        errors: str | Mapping[str, str],
+        outputs: Iterable[str] | Mapping[str, str] | None,
+        series: str | None,
+        start_time: Any,
+        options: Mapping[str, Any],
+    ) -> None:
+        table = read_data(model, data, outputs, series)
+        if start_time is None and isinstance(options.get("start"), State):
+            start_time = options["start"].time
+        self.model, self.options, self.start_time_is_given = model, options, start_time is not None
+        self.families = families_of(table, errors)
+        self.starts = _start_times(table, start_time)
+        # Series that begin together share their times, and so a compiled program.
+        plans = {first: self._plan(table, first) for first in set(self.starts.values())}
+        self.plan = plans[next(iter(self.starts.values()))]
+        refuse_book_scheme(self.plan)
+        self.observations: Observations = collect(table, self.families, list(self.starts))
+        self.series = [self._series(table, k, plans[t]) for k, t in enumerate(self.starts.values())]
+
+    @functools.cached_property
+    def members(self) -> dict[str, np.ndarray]:
+        """The positions of each output's observations."""
+        return {name: np.flatnonzero(self.observations.output == name) for name in self.families}
+
+    def target(self, name: str) -> Target:
+        key, mark, label = str(name).partition(SERIES_MARK)
+        if mark and (label not in self.starts or not label):
+            raise InputError(unknown_name("series", label, filter(None, self.starts)))
+        return Target(find_quantity(self.plan, key), label if mark else None)
+
+    def _plan(self, table: Data, first: float) -> Plan:
+        labels = [label for label, time in self.starts.items() if time == first]
+        times = np.union1d([first], table.times[np.isin(table.labels, labels)])
+        if len(times) < 2:
+            raise InputError(
+                f"There are no usable rows after the start at time {first:g}. If the run begins "
+                "earlier, pass start_time=."
+            )
+        edges = self.options.get("histogram") or {}
+        classed = {f"{name}_histogram": np.size(x) - 1 for name, x in dict(edges).items()}
+        for name, values in table.observed.items():
+            if name.endswith("_histogram") and name not in classed:
+                example = f'histogram={{"{name.removesuffix("_histogram")}": edges}}'
+                raise InputError(f"{name} needs the edges of its classes: pass {example}.")
+            if values.shape[1] != classed.get(name, 1):
+                raise InputError(
+                    f"The data have {values.shape[1]} values of {name} in a row, but the model "
+                    f"gives {classed.get(name, 1)}."
+                )
+        wanted = [name for name in table.observed if name not in classed]
+        return make_plan(self.model, times, outputs=wanted, **self.options)
+
+    def _series(self, table: Data, position: int, plan: Plan) -> Series:
+        label, seen = list(self.starts)[position], self.observations
+        own = np.flatnonzero(seen.series == label)
+        picks, offset = np.zeros(len(own), int), 0
+        for name, values in table.observed.items():
+            found = own[seen.output[own] == name]
+            rows = np.searchsorted(plan.times, seen.time[found])
+            picks[found - own[0]] = offset + rows * values.shape[1] + seen.size_class[found]
+            offset += len(plan.times) * values.shape[1]
+        known = {name: _known_value(table, name, label, plan) for name in table.known}
+        return Series(label, plan, known, slice(own[0], own[-1] + 1), picks)
+
+
+def _precedence(target: Target) -> tuple[bool, bool]:
+    """The more particular name wins."""
+    return target.series is not None, target.quantity.element is not None
+
+
+def _start_times(table: Data, given: Any) -> dict[str, float]:
+    labels = [str(label) for label in dict.fromkeys(table.labels)]
+    firsts = {label: float(table.times[table.labels == label].min()) for label in labels}
+    if given is None:
+        if len(set(firsts.values())) > 1:
+            raise InputError(
+                f"The series begin at different times, {firsts}. Say when their runs start: "
+                "start_time=0 for all of them, or a dict with a time for each."
+            )
+        return firsts
+    starts: dict[str, Any] = dict.fromkeys(labels, given)
+    if isinstance(given, Mapping):
+        starts = {label_of(label): time for label, time in given.items()}
+    if set(starts) != set(labels) or not all(isinstance(t, Real) for t in starts.values()):
+        raise InputError(f"start_time must be a number, or a dict with one for each of {labels}.")
+    for label, first in firsts.items():
+        if not -np.inf < starts[label] <= first:
+            raise InputError(
+                f"The data begin at time {first:g}, before start_time={starts[label]:g}. Remove "
+                "the earlier rows, or start earlier."
+            )
+    return {label: float(starts[label]) for label in labels}
+
+
+def _known_value(table: Data, name: str, label: str, plan: Plan) -> np.ndarray:
+    quantity, column = find_quantity(plan, name), table.known[name][table.labels == label]
+    values, where = np.unique(column[~np.isnan(column)]), f" in series {label}" if label else ""
+    if len(values) != 1 or quantity.whole.size != 1:
+        raise InputError(
+            f"The column {name} sets that value for a whole run, so it must be a single number, "
+            f"but it has {len(values)}{where}. Put runs in different series; give a parameter "
+            f"that varies in time as an ebt.Table, and a sampled volume as the column {EXPOSURE}."
+        )
+    if not quantity.declaration.allows(values).all():
+        raise InputError(
+            f"The column {name} has {values[0]:g}{where}, but {name} must be "
+            f"{quantity.declaration.range_in_words()}."
+        )
+    return np.full_like(quantity.whole, values[0])

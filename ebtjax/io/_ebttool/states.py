@@ -1,0 +1,250 @@
+"""EBTtool's states (.isf, .esf) and output tables (.out).
+
+The formats are those of chapter 5 of de Roos's Escalator Boxcar Train User's Manual.
+"""
+
+import re
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._errors import InputError
+from .._files.atomic import atomic_path
+from .._files.decode import MEMORY_LIMIT, FilePath, decode, error_at, read_bytes
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+_NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity)", re.IGNORECASE)
+_MISSING_FROM = 1.79769e308  # EBTtool marks a missing value with the largest double, rounded
+_LONGEST_LINE = 2046  # EBTtool takes the rest of a longer line for another cohort
+
+_Record = tuple[int, list[float]]  # a line's number and its values
+
+
+@dataclass(frozen=True, eq=False)
+class EbtToolCohorts:
+    """One population: `number` (cohort,), `i_states` and `i_constants` (cohort, variable)."""
+
+    number: np.ndarray
+    i_states: np.ndarray
+    i_constants: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class EbtToolState:
+    """The content of an .isf or .esf file. `environment` holds the values that follow time."""
+
+    time: float
+    environment: np.ndarray
+    populations: tuple[EbtToolCohorts, ...]
+
+
+def read_isf(
+    path: FilePath,
+    *,
+    environ_dim: int,
+    i_state_dim: int,
+    i_const_dim: int = 0,
+    population_nr: int = 1,
+    ignore_surplus: bool = False,
+) -> EbtToolState:
+    """Read an initial state (.isf) or an end state (.esf).
+
+    The dimensions are those of the model's header file, so `environ_dim` counts time. A line with
+    more values than they allow is an error, unless `ignore_surplus` drops the rest as EBTtool does.
+    A population whose numbers are all zero has no cohorts.
+    """
+    check_counts(1, environ_dim=environ_dim, population_nr=population_nr)
+    check_counts(0, i_state_dim=i_state_dim, i_const_dim=i_const_dim)
+    records = _records(path, MEMORY_LIMIT)
+    environment, used = _environment(records, path, environ_dim, ignore_surplus)
+    groups = groupby(records[used:], key=lambda record: bool(record[1]))
+    blocks = [list(block) for filled, block in groups if filled]
+    if len(blocks) != population_nr:
+        starts = ", ".join(str(block[0][0]) for block in blocks[:10])
+        raise InputError(
+            f"{path} holds {len(blocks)} population(s){starts and f', from line {starts}'}, but "
+            f"population_nr={population_nr}. A line without numbers ends a population, and an "
+            "empty population needs a row with number zero."
+        )
+    populations = [
+        _cohorts(each, path, i_state_dim, i_const_dim, ignore_surplus) for each in blocks
+    ]
+    return EbtToolState(environment[0], np.array(environment[1:]), tuple(populations))
+
+
+def write_isf(state: EbtToolState, path: FilePath, *, overwrite: bool = False) -> None:
+    """Write a state at full precision, for EBTtool to start from."""
+    environment = np.append(state.time, state.environment).astype(float)
+    if not np.isfinite(environment).all():
+        raise InputError(f"Cannot write {path}: time and environment must be finite.")
+    tables = [_cohort_table(cohorts, i) for i, cohorts in enumerate(state.populations)]
+    if len({table.shape[1] for table in tables}) != 1:
+        raise InputError(
+            f"Cannot write {path}: EBTtool needs one or more populations, all with the same "
+            "number of i-states and i-constants."
+        )
+    blocks = [
+        ["\t".join(map(repr, row)) + "\n" for row in table.tolist()]
+        for table in (environment[None], *tables)
+    ]
+    if any(len(line) > _LONGEST_LINE for block in blocks for line in block):
+        raise InputError(f"Cannot write {path}: EBTtool reads {_LONGEST_LINE} characters a line.")
+    with atomic_path(path, overwrite=overwrite) as draft:
+        draft.write_text("".join("".join(block) + "\n" for block in blocks), newline="\n")
+
+
+def read_out(
+    path: FilePath,
+    *,
+    outputs: int | Sequence[str],
+    run: int | None = None,
+    ignore_surplus: bool = False,
+    memory_limit: float = MEMORY_LIMIT,
+) -> "pd.DataFrame":
+    """Read an output table (.out) into the columns `time` and `outputs` (names, or their count).
+
+    EBTtool appends each run to the file. If time turns back, `run` must choose one: 0 is the first
+    and -1 the last.
+    """
+    import pandas as pd
+
+    names = ["time", *name_all(outputs, "outputs")]
+    if "time" in names[1:]:
+        raise InputError("Leave 'time' out of outputs: it is always the first column.")
+    records = [record for record in _records(path, memory_limit) if record[1]]
+    if not records:
+        raise InputError(f"{path} is empty. Check that the run has started.")
+    turns = [i for i in range(1, len(records)) if records[i][1][0] < records[i - 1][1][0]]
+    if turns and run is None:
+        raise error_at(
+            path,
+            records[turns[0]][0],
+            f"time turns back, so the file holds {len(turns) + 1} runs. Pass run=0 for the first "
+            "or run=-1 for the last.",
+        )
+    spans = list(zip([0, *turns], [*turns, len(records)], strict=True))
+    if run is not None and not -len(spans) <= run < len(spans):
+        raise InputError(f"{path} holds {len(spans)} run(s), counted from 0, so no run={run}.")
+    meaning = f"time and {len(names) - 1} outputs; a bifurcation run adds its parameter"
+    rows = [
+        take(record, len(names), path, meaning, ignore_surplus)
+        for record in records[slice(*spans[run or 0])]
+    ]
+    return pd.DataFrame(dict(zip(names, np.array(rows).T, strict=True)))
+
+
+def check_counts(least: int, **counts: int) -> None:
+    for name, count in counts.items():
+        if not isinstance(count, int | np.integer) or count < least:
+            raise InputError(f"{name} must be a whole number, at least {least}, not {count!r}.")
+
+
+def name_all(names: int | Sequence[str], option: str) -> list[str]:
+    """The names as given, or for a count, EBTtool's own: output[0], output[1] and so on."""
+    if isinstance(names, int | np.integer):
+        check_counts(0, **{option: int(names)})
+        return [f"{option.removesuffix('s')}[{i}]" for i in range(names)]
+    if isinstance(names, str) or len(set(names)) != len(names):
+        raise InputError(f"{option} must be a count or a list of distinct names, not {names!r}.")
+    return list(names)
+
+
+def take(
+    record: _Record, count: int, path: FilePath, meaning: str, ignore_surplus: bool
+) -> list[float]:
+    """The `count` values that a line should hold."""
+    line, values = record
+    if len(values) < count or (len(values) > count and not ignore_surplus):
+        remedy = "complete the line"
+        if len(values) > count:
+            remedy = "pass ignore_surplus=True to drop the rest of such lines, as EBTtool does"
+        cause = f"expected {count} value(s) ({meaning}), but found {len(values)}."
+        raise error_at(path, line, f"{cause} Check the dimensions, or {remedy}.")
+    return values[:count]
+
+
+def words(text: str) -> list[str]:
+    """Split at spaces, and at commas and semicolons that cannot be decimal marks."""
+    return [word for word in re.split(r"[\s;]+|,(?!\d)", text) if word]
+
+
+def _records(path: FilePath, memory_limit: float) -> list[_Record]:
+    lines, _ = decode(read_bytes(path, memory_limit), path, None)
+    return [(number, _values(line, path, number)) for number, line in enumerate(lines, 1)]
+
+
+def _values(text: str, path: FilePath, line: int) -> list[float]:
+    """EBTtool skips words, but takes any digit in them for a value; that is never meant."""
+    data, _, comment = text.partition("#")
+    if not data.strip() and re.search(r"\d", comment):
+        raise error_at(path, line, "EBTtool reads the digits in this comment as data. Remove it.")
+    values = []
+    for word in words(data):
+        if NUMBER.fullmatch(word) or _NOT_FINITE.fullmatch(word):
+            value = float(word)
+            values.append(np.nan if _MISSING_FROM <= value < np.inf else value)
+        elif re.search(r"\d", word):
+            raise error_at(path, line, f"{word!r} is not a number like 1.5E-3. Correct it.")
+    return values
+
+
+def _environment(
+    records: list[_Record], path: FilePath, count: int, ignore_surplus: bool
+) -> tuple[list[float], int]:
+    """The environment, which may span adjacent lines, and the line on which it ends."""
+    values: list[float] = []
+    end = 1
+    for line, more in records:
+        if len(values) >= count or (values and not more):
+            break
+        values, end = values + more, line
+    values = take((end, values), count, path, f"environ_dim={count}, time first", ignore_surplus)
+    if not np.isfinite(values).all():
+        raise error_at(path, end, "the environment is not finite. Use the state of a sound run.")
+    return values, end
+
+
+def _cohorts(
+    block: list[_Record], path: FilePath, states: int, constants: int, ignore_surplus: bool
+) -> EbtToolCohorts:
+    meaning = f"number, i_state_dim={states}, i_const_dim={constants}"
+    width = 1 + states + constants
+    table = np.array([take(record, width, path, meaning, ignore_surplus) for record in block])
+    if len(bad := _unusable(table, states)):
+        raise error_at(path, block[bad[0]][0], f"{_USABLE}. Correct or remove this cohort.")
+    table = table if table[:, 0].any() else table[:0]
+    return EbtToolCohorts(table[:, 0], table[:, 1 : 1 + states], table[:, 1 + states :])
+
+
+_USABLE = "a cohort needs finite values and a number that is not negative"
+
+
+def _unusable(table: np.ndarray, states: int) -> np.ndarray:
+    """The rows that are no cohort. Only i-constants may be missing."""
+    missing = np.isnan(table[:, : 1 + states]).any(axis=1)
+    return np.flatnonzero(missing | np.isinf(table).any(axis=1) | (table[:, 0] < 0))
+
+
+def _cohort_table(cohorts: EbtToolCohorts, index: int) -> np.ndarray:
+    number = np.asarray(cohorts.number, float)
+    states = np.asarray(cohorts.i_states, float)
+    constants = np.empty((number.size, 0)) if cohorts.i_constants is None else cohorts.i_constants
+    constants = np.asarray(constants, float)
+    if number.ndim != 1 or any(a.ndim != 2 or len(a) != len(number) for a in (states, constants)):
+        raise InputError(
+            f"Population {index} needs number of shape (cohort,), and i_states and i_constants of "
+            f"shape (cohort, variable), but has {number.shape}, {states.shape}, {constants.shape}."
+        )
+    table = np.column_stack([number, states, constants])
+    if len(bad := _unusable(table, states.shape[1])):
+        raise InputError(f"Population {index}, cohort {bad[0]}: {_USABLE}.")
+    if not len(table):
+        return np.zeros((1, table.shape[1]))
+    return np.nan_to_num(table, nan=sys.float_info.max)
