@@ -74,3 +74,9 @@ def _use_cache(folder: Path | None) -> None:
             return  # without a writable home, runs only compile each time
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def core_count() -> int:
+    """The cores that this process may use, which under a job scheduler are not all there are."""
+    usable = getattr(os, "sched_getaffinity", None)
+    return len(usable(0)) if usable else os.cpu_count() or 1

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._engine.run import Run
-from .._errors import InputError, SolverError, unknown_name
+from .._errors import InputError, SolverError, mention, unknown_name
 from .measures import relative_error
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ def _check_run(run: Any) -> None:
     if not isinstance(run, Run) or np.ndim(run.status):
         raise InputError("compare takes one run: from ebt.simulate, or runs.member(0).")
     if not run.ok:
-        raise SolverError(f"The run failed, so it cannot be compared. {run.message}")
+        raise SolverError("The run failed, so it cannot be compared. " + run.message)
 
 
 def _columns(
@@ -136,7 +136,9 @@ def _columns(
     if "time" not in chosen or len(chosen) < 2:
         raise InputError(
             f"The table needs a column for time and one for any of {', '.join(outputs)}, but has "
-            f'{", ".join(map(str, headers))}. Match them up, as in columns={{"time": "t"}}.'
+            f"{', '.join(map(str, headers))}. Match them up, as in "
+            + mention("columns", 'columns={"time": "t"}', "OUTPUT=HEADER")
+            + "."
         )
     found = {name: _numbers(table[header], header) for name, header in chosen.items()}
     if len({column.shape for column in found.values()}) > 1:

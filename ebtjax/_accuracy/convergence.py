@@ -11,7 +11,7 @@ import numpy as np
 from .._engine.plan import make_plan
 from .._engine.run import Run
 from .._engine.simulate import simulate
-from .._errors import InputError, SolverError
+from .._errors import InputError, SolverError, advice
 from .._model.model import Model
 from .._model.numbers import is_traced
 from .._model.settings import Settings
@@ -104,8 +104,8 @@ def convergence(
     """
     if not isinstance(max_error, Real) or not rounding_error() <= max_error < 1:
         raise InputError(
-            f"max_error is a relative error from {rounding_error():g} to below 1, such as 1e-3, "
-            f"not {max_error!r}."
+            advice(f"`max_error` is a relative error from {rounding_error():g} to below 1, ")
+            + f"such as 1e-3, not {max_error!r}."
         )
     ladder = _Ladder(model, times, outputs, options)
     asked = ladder.run(0, 0, checked=True)
@@ -187,12 +187,15 @@ class _Ladder:
         run = self.run(halvings, doublings)
         if not run.ok:
             raise SolverError(
-                f"{type(self.model).__name__} fails even at cycle={run.settings.cycle:g}, so its "
-                f"error cannot be estimated. {run.message}"
+                advice(f"{type(self.model).__name__} fails even at `cycle={run.settings.cycle:g}`")
+                + ", so its error cannot be estimated. "
+                + run.message
             )
         values = {name: np.asarray(run[name], float) for name in self.names}
         for name in (name for name, x in values.items() if not np.isfinite(x).all()):
-            raise SolverError(f"{name} is not finite at some times. Leave it out of outputs=.")
+            raise SolverError(
+                advice(f"{name} is not finite at some times. Leave it out of `outputs=`.")
+            )
         return values
 
 

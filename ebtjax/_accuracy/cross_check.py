@@ -12,7 +12,7 @@ import numpy as np
 from .._engine.run import Run
 from .._engine.simulate import simulate
 from .._engine.state import State
-from .._errors import InputError, UnknownNameError, check_count, unknown_name
+from .._errors import InputError, UnknownNameError, advice, check_count, unknown_name
 from .._model.model import Model
 from .._model.numbers import is_traced
 from .._model.probe import blueprint_of
@@ -173,7 +173,8 @@ def cross_check(
     """
     if max_error is not None and not (isinstance(max_error, Real) and 0 < max_error < 1):
         raise InputError(
-            f"max_error is a relative error between 0 and 1, such as 1e-3, not {max_error!r}."
+            advice("`max_error` is a relative error between 0 and 1, ")
+            + f"such as 1e-3, not {max_error!r}."
         )
     if max_pieces is not None:
         check_count("max_pieces", max_pieces)

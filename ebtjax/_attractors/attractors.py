@@ -12,7 +12,7 @@ from .._engine.run import Run
 from .._engine.state import State
 from .._ensemble.members import Members, checked_members
 from .._ensemble.progress import progress_bar
-from .._errors import InputError
+from .._errors import InputError, advice
 from .._model.fields import parameters_of
 from .._model.forcing import MOST_STEPS
 from .._model.layout import Layout
@@ -105,18 +105,20 @@ def attractors(
 def _lay_out(cycle: float | None, transient: Any, duration: Any) -> tuple[float, int, np.ndarray]:
     """The spacing and count of the watched times, and all output times, counted from the start."""
     if cycle is None:
-        raise InputError("The model has no cohort cycle. Pass cycle=... to give it one.")
+        raise InputError(advice("The model has no cohort cycle. Pass `cycle=...` to give it one."))
     duration = transient / 2 if duration is None and isinstance(transient, Real) else duration
     for name, length in (("transient", transient), ("duration", duration)):
         if not isinstance(length, Real) or not 0 < float(length) / cycle < MOST_STEPS:
             raise InputError(
-                f"{name}={length} must be a positive time of at most {MOST_STEPS:.0e} cycles."
+                advice(f"`{name}={length}` ")
+                + f"must be a positive time of at most {MOST_STEPS:.0e} cycles."
             )
     before, watched = (math.ceil(float(x) / cycle - 1e-9) for x in (transient, duration))
     if watched < _FEWEST_SAMPLES:
         raise InputError(
-            f"A duration of {duration:g} is too short to judge by. Raise duration= to at least "
-            f"{_FEWEST_SAMPLES} cohort cycles, which is {_FEWEST_SAMPLES * cycle:g}."
+            f"A duration of {duration:g} is too short to judge by. "
+            + advice("Raise `duration=` to at least ")
+            + f"{_FEWEST_SAMPLES} cohort cycles, which is {_FEWEST_SAMPLES * cycle:g}."
         )
     glimpses = np.linspace(0, before, _GLIMPSES).round()
     return cycle, watched + 1, cycle * np.union1d(glimpses, before + np.arange(watched + 1))
@@ -126,10 +128,12 @@ def _up_and_down(table: Members) -> Members:
     first = next(iter(table.values.values()), None)
     varies_start = table.start is not None or any(name.startswith(START) for name in table.values)
     if first is None or first.ndim != 1 or varies_start:
-        raise InputError("carry=True needs values of a parameter, and one start for all members.")
+        raise InputError(
+            advice("`carry=True` needs values of a parameter, and one start for all members.")
+        )
     if len(np.unique(first)) < table.count:
         raise InputError(
-            "carry=True follows one path, so no value of its first parameter may repeat."
+            advice("`carry=True` follows one path, so no value of its first parameter may repeat.")
         )
     order = np.argsort(first)
     return table.take(np.concatenate([order, order[::-1]]))

@@ -63,7 +63,7 @@ def attractors(
         start_time=first if start_time is None else start_time, **numerics.keywords(),
     )  # fmt: skip
     if not found.ok.any():
-        raise SolverError(f"Every member failed. {found.message}")
+        raise SolverError("Every member failed. " + found.message)
     output.write(found.to_pandas)
     output.draw(lambda: plot.attractors(found))
     if as_json:

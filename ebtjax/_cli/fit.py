@@ -1,5 +1,6 @@
 """`ebtjax fit` and `ebtjax check-gradients`."""
 
+import copy
 import math
 import warnings
 from dataclasses import dataclass
@@ -198,7 +199,9 @@ def _write(found: result.Fit, output: TableOutput, residuals: Path | None) -> No
 
 def _report(found: result.Fit, profiled: list[str], as_json: bool) -> None:
     if not as_json:
-        print(in_flags(repr(found), _FLAGS), flush=True)
+        shown = copy.copy(found)
+        shown.warnings = [in_flags(text, _FLAGS) for text in found.warnings]
+        print(shown, flush=True)
         for name in profiled:
             print(found.profile(name), flush=True)
         return

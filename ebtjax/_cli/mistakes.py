@@ -2,32 +2,27 @@
 
 import contextlib
 import os
-import re
 import sys
-import traceback
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import typer
 
-from .._errors import EbtError, ModelError
+from .._errors import EbtError, Mention, Message, ModelError, message_of, users_line
 
 INTERRUPTED = 130  # the exit status after Ctrl-C
 user_folders: set[Path] = set()  # where the model files that were loaded lie
 
-_VALUE = r"""True|False|"[^"]*"|'[^']*'|\.\.\.|[-\w]+(?:[.+-]\d+)*"""
-_KEYWORD = re.compile(rf"""(?<![-\w('"./])(?<!--set )(?P<name>[a-z_]+)(?:=(?P<value>{_VALUE})?)?""")
-_PHRASES = {
-    r'Pass start=\{"(\w+)": value\}': r"Pass --set start.\1=VALUE",
-    r"Pass start=\{.*\}, or": "Pass --start with a table of cohorts, or",
-    r"(?<=[Pp]ass )start=state\.as_start\(\)(?:, edited as needed| to use its [^.]*)?": (
-        "a table of cohorts to --start"
-    ),
-    r"start=run\.final": "--save-state and --start",
-    r"Set it in the model\.": "Give it with --set.",
-    r", keep_final=False": "",
-    r"stream the result to a Zarr store": "let --out end in .zarr",
+# For mentions that no single option answers to. `{}` is the mention's value.
+_REMEDIES = {
+    "start entry": "--set start.{}=VALUE",
+    "start cohorts": "--start with a table of cohorts",
+    "state as cohorts": "a table of cohorts to --start",
+    "state as start": "--save-state and --start",
+    "model option": "Give it with --set",
+    "streaming": "let --out end in .zarr",
+    "Python only": "",
 }
 
 
@@ -35,7 +30,7 @@ _PHRASES = {
 def explained(flags: Mapping[str, str]) -> Iterator[None]:
     """Report errors and warnings on standard error, naming `flags` in place of their keywords."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda text, *_, **__: note(f"Warning: {in_flags(str(text), flags)}")
+        warnings.showwarning = lambda x, *_: note(f"Warning: {in_flags(message_of(x), flags)}")
         try:
             yield
             sys.stdout.flush()
@@ -59,42 +54,37 @@ def note(text: str) -> None:
 
 
 def in_flags(message: str, flags: Mapping[str, str]) -> str:
-    """Reword advice such as `solver="tsit5"` as `--solver tsit5`."""
+    """The message with flags for the arguments that it mentions: `--solver tsit5`."""
+    parts = Message(message).parts
+    return "".join(_spelled(x, flags) if isinstance(x, Mention) else x for x in parts)
 
-    def reworded(match: re.Match[str]) -> str:
-        name, value = match["name"], match["value"]
-        if name not in flags or ("=" not in match[0] and "_" not in name):
-            return match[0]
-        if value in (None, "True", "..."):
-            return flags[name]
-        if value == "False":
-            return f"--no-{flags[name][2:]}"
-        bare = value.strip("\"'")
-        return f"{flags[name]} {bare if bare.isalnum() else value}"
 
-    for pattern, replacement in _PHRASES.items():
-        message = re.sub(pattern, replacement, message)
-    return _KEYWORD.sub(reworded, message)
+def _spelled(mention: Mention, flags: Mapping[str, str]) -> str:
+    name, text, value = mention
+    if name in _REMEDIES:
+        return _REMEDIES[name].format(value)
+    if name not in flags or text.isalpha():  # a plain word reads as English
+        return text
+    if value in ("", "True", "..."):
+        return flags[name]
+    if value == "False":
+        return f"--no-{flags[name][2:]}"
+    bare = value.strip("\"'")
+    return f"{flags[name]} {bare if bare.isalnum() else value}"
 
 
 def _message(error: Exception, flags: Mapping[str, str]) -> str | None:
+    place = users_line(error, lambda file: Path(file).parent in user_folders)
     if isinstance(error, ModelError):  # it speaks of the user's Python
         return str(error)
     if isinstance(error, EbtError):
-        return in_flags(str(error), flags) + _users_line(error)
+        return in_flags(message_of(error), flags) + place
     if isinstance(error, SyntaxError):
         return f"{error.filename}, line {error.lineno}: {error.msg}"
-    if place := _users_line(error):
+    if place:
         return f"{type(error).__name__}: {error}{place}"
     if isinstance(error, OSError):
         return f"{error.filename}: {error.strerror}." if error.filename else str(error)
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return "There is not enough memory. Ask for fewer times, outputs or members."
     return None
-
-
-def _users_line(error: Exception) -> str:
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if Path(frame.filename).parent in user_folders:
-            return f"\n  {frame.filename}, line {frame.lineno}: {frame.line}"
-    return ""

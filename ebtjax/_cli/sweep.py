@@ -11,7 +11,7 @@ import numpy as np
 from .. import io
 from .._ensemble import sobol
 from .._ensemble.ensemble import ensemble
-from .._ensemble.result import Ensemble
+from .._ensemble.result import Ensemble, heading_of
 from .._errors import InputError, SolverError, import_extra
 from ..io._files.atomic import check_target
 from ..io._stores.results import TABLES, members_path
@@ -154,7 +154,8 @@ def _report(runs: Ensemble, store: Path | None, as_json: bool) -> None:
     """What is in a store is not read back, for it may be larger than memory."""
     text = f"{len(runs)} members are in {store}" if store else repr(runs)
     if runs.failures:
-        message, _, text = (failures_in_words(runs), "", text) if store else text.partition("\n")
+        message = failures_in_words(runs) if store else heading_of(runs)
+        text = text.removeprefix(f"{message}\n")
         if not np.any(runs.ok):
             raise SolverError(message)
         warnings.warn(message, stacklevel=1)

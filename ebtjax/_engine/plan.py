@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, unknown_name
+from .._errors import InputError, advice, unknown_name
 from .._model.blueprint import Blueprint
 from .._model.model import Model, forcings_of
 from .._model.numbers import float_type, is_traced
@@ -23,7 +23,7 @@ from .precision import warn_if_not_configured
 from .program import Program
 from .solvers import choose_solver
 from .start_checks import check_start_values, count_founders
-from .state import State, origin_of, points_of, world_to_resume
+from .state import State, as_cohorts, origin_of, points_of, world_to_resume
 from .timetable import Timetable, checked_times, lay_out_stops, time_slack
 
 
@@ -108,9 +108,9 @@ def _settings(model: Model, changes: Mapping[str, Any]) -> Settings:
     settings = model.settings.replace(**changes)
     if settings.cycle is None:
         raise InputError(
-            f"{type(model).__name__} has no cohort cycle. Pass cycle=..., or give the class "
-            "settings = ebt.Settings(cycle=...). A twentieth of the time to maturity is a fair "
-            "first try."
+            f"{type(model).__name__} has no cohort cycle. "
+            + advice("Pass `cycle=...`, or give the class settings = ebt.Settings(cycle=...). ")
+            + "A twentieth of the time to maturity is a fair first try."
         )
     return settings
 
@@ -159,13 +159,13 @@ def _resumed(
     if state.members is not None:
         raise InputError("The start holds many members. Pick one, as runs.final[0].")
     if abs(float(times[0]) - state.time) > time_slack(times, cycle):
+        remedy = as_cohorts(" to use its contents at another time")
         raise InputError(
             f"The start is the state at time {state.time:g}, but the times begin at "
-            f"{times[0]:g}. Begin them at {state.time:g}, or pass start=state.as_start() to use "
-            "its contents at another time."
+            f"{times[0]:g}. Begin them at {state.time:g}, or pass " + remedy
         )
     for name in set(values) - set(blueprint.layout.variables):
-        raise InputError(f"To vary start.{name}, pass start=state.as_start().")
+        raise InputError(f"To vary start.{name}, pass " + as_cohorts())
     return world_to_resume(state, blueprint)
 
 
@@ -188,8 +188,8 @@ def _capacities(
         slots, used = int(wanted[name]), occupied[name]
         if is_given and slots < used:
             raise InputError(
-                f"The start takes {used} slots, more than capacity={slots}. Raise the capacity, "
-                "or leave it out."
+                f"The start takes {used} slots, more than "
+                + advice(f"`capacity={slots}`. Raise the capacity, or leave it out.")
             )
         if not is_given:
             if population.continuous and model.settings.cycle and settings.cycle:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._errors import advice
 from .._model.numbers import float_type
 
 single_precision_is_chosen = False  # set by `configure`
@@ -28,6 +29,12 @@ def warn_if_not_configured() -> None:
         )
 
 
+BOOK_GRADIENTS = advice(
+    'Gradients of `scheme="book"` miss every threshold crossing, and can be wrong several times '
+    'over. Use the default `scheme="width"`'
+)
+
+
 @jax.custom_jvp
 def warn_if_differentiated(tree: Any) -> Any:
     return tree
@@ -35,9 +42,5 @@ def warn_if_differentiated(tree: Any) -> Any:
 
 @warn_if_differentiated.defjvp
 def _warn(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    warnings.warn(
-        'Gradients of scheme="book" miss every threshold crossing, and can be wrong several '
-        'times over. Use the default scheme="width".',
-        stacklevel=2,
-    )
+    warnings.warn(BOOK_GRADIENTS + ".", stacklevel=2)
     return primals[0], tangents[0]

@@ -145,7 +145,7 @@ class Run(eqx.Module):
         first, last, unit = self.times[0], self.times[-1], self._info.time_unit
         span = f"{len(self.times)} times from {first:g} to {last:g} {unit}".rstrip()
         status = "traced" if is_traced(self.status) else self._status_in_words()
-        return f"{type(self).__name__} of {self._info.model_name}, {span}: {status}"
+        return f"{type(self).__name__} of {self._info.model_name}, {span}: " + status
 
     def _status_in_words(self) -> str:
         return self.message

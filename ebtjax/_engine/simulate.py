@@ -52,7 +52,7 @@ def simulate(
     )  # fmt: skip
     run = carry_out(plan)
     if check and not is_traced(run.status) and int(run.status):
-        raise SolverError(f"{type(model).__name__} failed. {run.message}")
+        raise SolverError(f"{type(model).__name__} failed. " + run.message)
     return run
 
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 
-from .._errors import InputError, unknown_name
+from .._errors import InputError, advice, unknown_name
 
 
 class FusedSolver(diffrax.AbstractSolver):
@@ -101,6 +101,6 @@ def choose_solver(solver: Any, controller: Any) -> tuple[Any, Any]:
     if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController) and not estimates:
         raise InputError(
             f"{type(solver).__name__} has no error estimate for an adaptive controller. Leave out "
-            'the controller, or use solver="tsit5".'
+            + advice('the controller, or use `solver="tsit5"`.')
         )
     return solver, controller

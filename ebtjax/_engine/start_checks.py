@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, mention
 from .._model.blueprint import Blueprint
 from .._model.numbers import is_traced
 from .._model.start import cohort_count, columns_of, combine_starts
@@ -43,8 +43,9 @@ def count_founders(
         if shapes.get(name) != ():
             problem = f"must be one number, not {shapes[name]}" if name in shapes else "is missing"
             raise InputError(
-                f'The start\'s {name} {problem}. Pass start={{"{name}": value}}, or return it from '
-                f"{layout.name}.start()."
+                f"The start's {name} {problem}. Pass "
+                + mention("start entry", f'start={{"{name}": value}}', name)
+                + f", or return it from {layout.name}.start()."
             )
     columns = {name: columns_of(own, shapes) for name, own in layout.populations.items()}
     for name, own in blueprint.populations.items():
@@ -53,7 +54,7 @@ def count_founders(
             example = f'"{name}": {{{example}}}' if name else example
             raise InputError(
                 f"The start has no cohorts{f' of {name}' if name else ''}. Pass "
-                f"start={{{example}}}, or return that from {layout.name}.start(). The number "
-                "may be 0."
+                + mention("start cohorts", f"start={{{example}}}")
+                + f", or return that from {layout.name}.start(). The number may be 0."
             )
     return {n: cohort_count(layout.populations[n], c, "The start") for n, c in columns.items()}

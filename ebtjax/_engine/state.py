@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._errors import InputError, unknown_name
+from .._errors import InputError, advice, mention, unknown_name
 from .._model.blueprint import Blueprint
 from .._model.numbers import as_floats
 from .cohorts import NEWBORN, World
@@ -47,7 +47,7 @@ class State(eqx.Module):
         if population is None and len(regimes) == 1:
             (population,) = regimes
         if population is None and regimes:
-            raise InputError(f"Choose one of {', '.join(regimes)} with population=.")
+            raise InputError(advice(f"Choose one of {', '.join(regimes)} with `population=`."))
         if population is None or population not in regimes:
             raise InputError(unknown_name("population", population, regimes))
         if self.members is not None:
@@ -138,7 +138,12 @@ def world_to_resume(state: State, blueprint: Blueprint) -> World:
         if value != needed[topic]:
             raise InputError(
                 f"The start is the state of a model with other {topic}: {value}, where "
-                f"{blueprint.layout.name} has {needed[topic]}. Pass start=state.as_start(), edited "
-                "as needed."
+                f"{blueprint.layout.name} has {needed[topic]}. Pass "
+                + as_cohorts(", edited as needed")
             )
     return jax.tree.map(lambda x: as_floats(x, "The start"), world)
+
+
+def as_cohorts(purpose: str = "") -> str:
+    """The end of a message that advises to start from a state's contents."""
+    return mention("state as cohorts", f"start=state.as_start(){purpose}") + "."

@@ -2,6 +2,7 @@
 
 import enum
 
+from .._errors import advice
 from .._model.blueprint import Blueprint
 
 
@@ -24,8 +25,8 @@ class Cause(enum.IntEnum):
 
 _LABELS = ("ok", "non-finite", "negative", "solver", "capacity", "step", "stuck", "range")
 _SHORTEN = (
-    "shorten the cycle, raise steps=, let the steps adapt with step_error=1e-3, or for a stiff "
-    'model use solver="kvaerno5"'
+    "shorten the cycle, raise `steps=`, let the steps adapt with `step_error=1e-3`, or for a "
+    'stiff model use `solver="kvaerno5"`'
 )
 _EXPLANATIONS = {
     Cause.NON_FINITE: (
@@ -39,13 +40,13 @@ _EXPLANATIONS = {
         f"model's `signed` if it may be negative. If the model is right, {_SHORTEN}."
     ),
     Cause.SOLVER: (
-        "the solver gave up. Shorten the cycle, raise max_steps=, loosen the controller, or for a "
-        'stiff model use solver="kvaerno5". A rate that is not finite also stops a solver.'
+        "the solver gave up. Shorten the cycle, raise `max_steps=`, loosen the controller, or for "
+        'a stiff model use `solver="kvaerno5"`. A rate that is not finite also stops a solver.'
     ),
     Cause.CAPACITY: (
         "the capacity is too small for the accuracy: cohorts that differ too much were merged "
-        "({subject}). Raise capacity=, for instance to twice its value. Where births come in "
-        'bursts, merge="similar" needs fewer slots than merge="age".'
+        "({subject}). Raise `capacity=`, for instance to twice its value. Where births come in "
+        'bursts, `merge="similar"` needs fewer slots than `merge="age"`.'
     ),
     Cause.STEP: f"the step is too long for how fast {{subject}} changes. To mend it, {_SHORTEN}.",
     Cause.RANGE: (
@@ -70,4 +71,4 @@ def subjects(blueprint: Blueprint) -> list[str]:
 def explain(cause: int, subject: str, time: float) -> str:
     if cause == Cause.OK:
         return "ok"
-    return f"At time {time:g}: " + _EXPLANATIONS[Cause(cause)].format(subject=subject)
+    return f"At time {time:g}: " + advice(_EXPLANATIONS[Cause(cause)].format(subject=subject))

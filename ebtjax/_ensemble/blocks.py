@@ -13,7 +13,7 @@ import numpy as np
 
 from .._configure import configure
 from .._engine.loop import Outcome
-from .._errors import InputError, SolverError, import_extra
+from .._errors import InputError, SolverError, advice, import_extra
 from .._model.model import Model
 from .._model.numbers import float_type
 from .digest import digest_of, model_fingerprints, software, summary_fingerprint
@@ -125,7 +125,8 @@ def _on_cluster(
                 yield rows, jax.tree.structure(sweep.shapes).unflatten(leaves)
     except distributed.KilledWorker as error:
         raise SolverError(
-            "The same block was on several workers as they died. If they lack memory, lower block=."
+            "The same block was on several workers as they died. "
+            + advice("If they lack memory, lower `block=`.")
         ) from error
     finally:
         with contextlib.suppress(Exception):  # the scheduler may be gone

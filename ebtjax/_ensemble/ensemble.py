@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._engine.state import State
-from .._errors import InputError
+from .._errors import InputError, advice, mention
 from .._model.model import Model
 from .._model.numbers import is_traced, is_tracing
 from .._model.probe import as_arrays
 from .blocks import Job, gathered
 from .members import checked_members
 from .progress import progress_bar
-from .result import Ensemble, as_ensemble
+from .result import Ensemble, as_ensemble, heading_of
 from .sweep import Summary
 
 
@@ -65,7 +65,7 @@ def ensemble(
             outcome = gathered(job, sweep, table, client, advance)
     runs = as_ensemble(sweep, table, outcome)
     if check and not runs.ok.all():
-        warnings.warn(repr(runs).partition("\n")[0], stacklevel=2)
+        warnings.warn(heading_of(runs), stacklevel=2)
     return runs
 
 
@@ -77,6 +77,10 @@ def refuse_beyond_memory(needed: int) -> None:
     if needed > 0.8 * memory:
         raise InputError(
             f"The result would take {needed / 1e9:.3g} GB, and this machine has "
-            f"{memory / 1e9:.3g} GB. Keep less with outputs=, summary=, keep_final=False or fewer "
-            "times, or stream the result to a Zarr store."
+            f"{memory / 1e9:.3g} GB. "
+            + advice("Keep less with `outputs=`, `summary=`")
+            + mention("Python only", ", keep_final=False")
+            + " or fewer times, or "
+            + mention("streaming", "stream the result to a Zarr store")
+            + "."
         )

@@ -94,7 +94,12 @@ class Ensemble(Run):
         causes = ", ".join(f"{count} {cause}" for cause, count in self.failures.items())
         first = int(np.argmin(self.ok))
         failed = sum(self.failures.values())
-        return f"{failed} of {len(self)} members failed ({causes}). Member {first}: {self.message}"
+        return f"{failed} of {len(self)} members failed ({causes}). Member {first}: " + self.message
+
+
+def heading_of(runs: Ensemble) -> str:
+    """The first line of its `repr`, which tells of any failure."""
+    return runs._heading()
 
 
 def as_ensemble(sweep: Sweep, members: Members, outcome: Outcome) -> Ensemble:

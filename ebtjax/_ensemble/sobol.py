@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, SolverError, UnknownNameError, unknown_name
+from .._errors import InputError, SolverError, UnknownNameError, advice, unknown_name
 from .._model.forcing import Noise
 from .._model.model import Model, forcings_of
 from .._model.numbers import rounding_margin
 from .._model.probe import as_arrays
 from .designs import check_size, checked_ranges, scaled, sobol_points
 from .ensemble import ensemble
-from .result import Ensemble
+from .result import Ensemble, heading_of
 from .sweep import Summary
 
 if TYPE_CHECKING:
@@ -108,9 +108,9 @@ def sobol_indices(
     options |= {"summary": summary, "keep_final": False, "check": False}
     runs = ensemble(model, members, times, **options)
     if runs.failures:
-        status = repr(runs).partition("\n")[0]
         raise SolverError(
-            f"{status} Leaving members out would bias the indices: mend this, or narrow the ranges."
+            heading_of(runs)
+            + " Leaving members out would bias the indices: mend this, or narrow the ranges."
         )
     indices = {}
     for name in runs:
@@ -124,9 +124,13 @@ def sobol_indices(
 
 def _check(model: Model, count: int, level: float) -> None:
     if count < _FEWEST_POINTS or count & (count - 1):
-        raise InputError(f"Use a power of two from {_FEWEST_POINTS} up, not count={count}.")
+        raise InputError(
+            advice(f"Use a power of two from {_FEWEST_POINTS} up, not `count={count}`.")
+        )
     if not 0 < level < 1:
-        raise InputError(f"The confidence level must lie between 0 and 1, not level={level}.")
+        raise InputError(
+            advice(f"The confidence level must lie between 0 and 1, not `level={level}`.")
+        )
     for name, forcing in forcings_of(model).items():
         if isinstance(forcing, Noise):
             raise InputError(

@@ -3,7 +3,6 @@
 import collections
 import functools
 import math
-import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._configure import core_count
 from .._engine.legs import (
     Varying,
     finish_all,
@@ -272,8 +272,7 @@ def _thread_count(devices: Sequence[Any]) -> int:
     """XLA releases the GIL, so threads fill the cores. A second for each keeps it fed."""
     if devices[0].platform != "cpu":
         return 2 * len(devices)
-    usable = getattr(os, "sched_getaffinity", None)
-    return 2 * (len(usable(0)) if usable else os.cpu_count() or 1)
+    return 2 * core_count()
 
 
 def _in_threads(

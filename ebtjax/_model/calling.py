@@ -2,15 +2,13 @@
 
 import inspect
 import re
-import traceback
 from collections.abc import Callable, Collection, Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from .._errors import EbtError, ModelError, unknown_name
+from .._errors import EbtError, ModelError, unknown_name, users_line
 from .numbers import float_type, is_literal
 
 _ADVICE = {
@@ -48,15 +46,15 @@ def call_user(where: str, function: Any, *arguments: Any) -> Any:
         return function(*arguments)
     except tuple(_ADVICE) as error:
         advice = next(text for kind, text in _ADVICE.items() if isinstance(error, kind))
-        raise ModelError(f"{where} {advice}{_users_line(error)}") from None
+        raise ModelError(f"{where} {advice}{users_line(error)}") from None
     except ModelError as error:
         if isinstance(error, AttributeError):
-            raise ModelError(f"{where}: {error}{_users_line(error)}") from None
+            raise ModelError(f"{where}: {error}{users_line(error)}") from None
         raise
     except (TypeError, ValueError) as error:
         for pattern, advice in _ADVICE_BY_MESSAGE.items():
             if re.search(pattern, str(error)) and not isinstance(error, EbtError):
-                raise ModelError(f"{where} {advice}{_users_line(error)}") from None
+                raise ModelError(f"{where} {advice}{users_line(error)}") from None
         if not _accepts(function, arguments):
             expected = ", ".join(("i", "other", "env")[3 - len(arguments) :])
             expected = expected.replace("other", "i") if len(arguments) == 2 else expected
@@ -110,13 +108,3 @@ def _accepts(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bool:
     except TypeError:
         return False
     return True
-
-
-def _users_line(error: BaseException) -> str:
-    """The deepest line of the traceback that is neither ours nor a library's."""
-    ours = Path(__file__).parents[1]
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        path = Path(frame.filename)
-        if ours not in path.parents and not {"site-packages", "dist-packages"} & set(path.parts):
-            return f"\n  {frame.filename}, line {frame.lineno}: {frame.line}"
-    return ""

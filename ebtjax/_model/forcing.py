@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import InputError, unknown_name
+from .._errors import InputError, mention, unknown_name
 from .numbers import as_floats, float_type, is_traced
 
 
@@ -151,7 +151,9 @@ def multiples(every: float, offset: float, first: float, last: float) -> np.ndar
     if count > MOST_STEPS:
         raise InputError(
             f"Steps of {every:g} from {first:g} to {last:g} are {count:.2g} steps, and the limit "
-            f"is {MOST_STEPS:.0e}. Lengthen the step, or split the run with start=run.final."
+            f"is {MOST_STEPS:.0e}. Lengthen the step, or split the run with "
+            + mention("state as start", "start=run.final")
+            + "."
         )
     lowest, highest = math.floor((first - offset) / every), math.ceil((last - offset) / every)
     return offset + every * np.arange(lowest, highest + 1)

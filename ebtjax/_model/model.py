@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 
-from .._errors import InputError, unknown_name
+from .._errors import InputError, mention, unknown_name
 from .._text import aligned
 from .fields import complete_fields, declared, options_of, parameters_of
 from .forcing import Forcing, Noise, Table
@@ -152,7 +152,8 @@ def value_of(model: Population, name: str) -> Any:
     head, _, part = name.partition(".")
     if head not in parameters_of(model):
         if head in options_of(model):
-            raise InputError(f"{head} is an option, so it cannot vary here. Set it in the model.")
+            remedy = mention("model option", "Set it in the model")
+            raise InputError(f"{head} is an option, so it cannot vary here. " + remedy + ".")
         known = parameters_of(model)
         raise InputError(unknown_name(f"{type(model).__name__} parameter", head, known))
     value = getattr(model, head)

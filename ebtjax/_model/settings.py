@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from .._errors import InputError, check_count, unknown_name
+from .._errors import InputError, advice, check_count, unknown_name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +52,9 @@ class Settings:
         if not _real("tolerance", self.tolerance) > 0:
             raise InputError(f"tolerance must be positive, not {self.tolerance}.")
         if self.step_error is not None and not _real("step_error", self.step_error) > 0:
-            raise InputError(f"step_error must be positive, as 1e-4, not {self.step_error}.")
+            raise InputError(
+                advice(f"`step_error` must be positive, as 1e-4, not {self.step_error}.")
+            )
         by_population = self.capacity if isinstance(self.capacity, Mapping) else {"": self.capacity}
         for capacity in by_population.values():
             check_count("capacity", capacity, 2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._ensemble.result import Ensemble
 from .._ensemble.sobol import SobolIndices
-from .._errors import InputError, unknown_name
+from .._errors import InputError, advice, unknown_name
 from ._axes import axes_or_new, label
 from ._runs import cell_edges, chosen_outputs, panels, series
 
@@ -42,7 +42,7 @@ def bands(
         raise InputError(f"Each level is a share above 0 and up to 1, not {levels}.")
     names, ok = chosen_outputs(runs, outputs), np.asarray(runs.ok)
     if not ok.any():
-        raise InputError(f"Every member failed, so there is nothing to plot. {runs.message}")
+        raise InputError("Every member failed, so there is nothing to plot. " + runs.message)
     axes = panels(ax, len(names), label("time", runs.units["time"]))
     for name, panel in zip(names, axes, strict=True):
         values = series(runs, name)[ok]
@@ -167,7 +167,7 @@ def _one_each(
     times = runs.times
     late = times >= ((times[0] + times[-1]) / 2 if after is None else after)
     if not late.any():
-        raise InputError(f"The run ends at {times[-1]:g}, before after={after:g}.")
+        raise InputError(advice(f"The run ends at {times[-1]:g}, before `after={after:g}`."))
     values = _STATISTICS[statistic](series(runs, output)[:, late], times[late])
     span = "" if statistic == "final" else f", time {times[late][0]:g} to {times[-1]:g}"
     text = f"{statistic} {label(output, runs.units[output])}{span}"

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._engine.run import Run
 from .._ensemble.result import Ensemble
-from .._errors import InputError, unknown_name
+from .._errors import InputError, advice, unknown_name
 from .._model.probe import blueprint_of
 from ._axes import axes_or_new, label, pyplot
 
@@ -65,7 +65,9 @@ def distribution(run: Run, i_state: str | None = None, *, ax: "Axes | None" = No
     found = [name for name in wanted if f"{name}_histogram" in run]
     found += [name for name in wanted if owners[name][0].qualified("cohort_number") in run]
     if not found:
-        raise InputError("The run has no size distribution. Run with histogram= or cohorts=True.")
+        raise InputError(
+            advice("The run has no size distribution. Run with `histogram=` or `cohorts=True`.")
+        )
     population, name = owners[found[0]]
     if f"{found[0]}_histogram" in run:
         edges, counts = run.edges(found[0]), np.asarray(run[f"{found[0]}_histogram"])

@@ -1,10 +1,12 @@
 import json
+import pickle
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from ebtjax import _errors
 from ebtjax._cli import COMMANDS
 from ebtjax._cli.mistakes import in_flags
 from ebtjax._cli.options import TimeOptions
@@ -91,11 +93,22 @@ def test_a_fault_in_the_users_file_is_located(cli, source, words):
 
 def test_advice_names_flags():
     flags = {n: f"--{n.replace('_', '-')}" for n in ("steps", "solver", "decimal", "row_names")}
-    advice = "Raise steps=, use solver=\"rk4\". Pass decimal=',' or row_names=False, not 'steps=1'."
+    advice = _errors.advice('Raise `steps=`, use `solver="rk4"`. ')
+    advice += _errors.advice("Pass `decimal=','` or `row_names=False`, not 'steps=1'.")
     expected = (
         "Raise --steps, use --solver rk4. Pass --decimal ',' or --no-row-names, not 'steps=1'."
     )
     assert in_flags(advice, flags) == expected
+
+
+def test_an_error_carries_its_arguments_also_from_a_worker():
+    error = _errors.InputError(
+        "my_steps/steps=2.csv: " + _errors.advice("Raise `steps=`.") + " Go."
+    )
+    error = pickle.loads(pickle.dumps(error))
+    assert str(error) == "my_steps/steps=2.csv: Raise steps=. Go."
+    spelled = in_flags(_errors.message_of(error), {"steps": "--steps", "my_steps": "--mine"})
+    assert spelled == "my_steps/steps=2.csv: Raise --steps. Go."
 
 
 def test_times_are_round_and_include_the_end():

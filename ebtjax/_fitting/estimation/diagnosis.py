@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._errors import advice
 from ..._model.fields import Parameter
 from ..._text import listed
 from ..gradients.differences import Differences
@@ -22,7 +23,7 @@ def diagnose(best: Climber, uncertainty: Uncertainty, starts: int, agreed: int) 
     if agreed == 1 < starts:
         found.append(
             f"Only one of {starts} starts reached this optimum, so there may be a better one. "
-            "Fit again from here, or raise starts=."
+            + advice("Fit again from here, or raise `starts=`.")
         )
     if best.ending == "converged":
         found += [*_on_bounds(best), *_undetermined(best, uncertainty), *_misfit(best)]
@@ -32,15 +33,15 @@ def diagnose(best: Climber, uncertainty: Uncertainty, starts: int, agreed: int) 
 def _convergence(best: Climber) -> Iterator[str]:
     if best.ending == "converged":
         return
-    reason = f"It used all {best.runs} runs; raise max_runs=, or fit again from here."
+    reason = advice(f"It used all {best.runs} runs; raise `max_runs=`, or fit again from here.")
     if best.obstacle:
-        reason = f"Runs fail in the direction that it wants to take. {best.obstacle}"
+        reason = "Runs fail in the direction that it wants to take. " + best.obstacle
     elif best.ending != "runs":
         reason = (
             "No step improves it although the gradient says that one should. Run "
             "ebt.check_gradients at these values, or shorten the cycle."
         )
-    yield f"The fit did not converge, so the values are not estimates. {reason}"
+    yield "The fit did not converge, so the values are not estimates. " + reason
 
 
 def _wrong_gradients(best: Climber) -> Iterator[str]:
@@ -85,9 +86,9 @@ def _late_start(best: Climber) -> Iterator[str]:
     experiment = best.problem.experiment
     first, last = experiment.plan.times[[0, -1]]
     if not experiment.start_time_is_given and 0 < first <= last / 2:
-        yield (
+        yield advice(
             f"The run starts at the data's first time, {first:g}. If the start is the state at "
-            f"time 0, pass start_time=0; start_time={first:g} confirms the present choice."
+            f"time 0, pass `start_time=0`; `start_time={first:g}` confirms the present choice."
         )
 
 

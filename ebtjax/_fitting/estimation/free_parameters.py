@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, unknown_name
+from ..._errors import InputError, advice, mention, unknown_name
 from ..likelihood.experiment import Experiment, Target
 
 Names = str | Iterable[str]
@@ -27,7 +27,7 @@ class Unknowns:
         known = [name for target in self.targets for name in _aliases(target)]
         for name in set(bounds) - set(known):
             raise InputError(
-                f"bounds=: {unknown_name('free parameter', name, dict.fromkeys(known))}"
+                advice("`bounds=`: ") + unknown_name("free parameter", name, dict.fromkeys(known))
             )
         ranges = [_range(target, bounds) for target in self.targets]
         self.lowest, self.highest, self.is_boxed = map(np.array, zip(*ranges, strict=True))
@@ -98,16 +98,19 @@ def _as_list(names: Names) -> list[str]:
 
 def _targets(experiment: Experiment, free: list[str], separate: list[str]) -> list[Target]:
     if not free and not separate:
-        raise InputError('Name at least one parameter to fit, as in free=["mu", "start.food"].')
+        example = mention("free", 'free=["mu", "start.food"]', "mu,start.food")
+        raise InputError("Name at least one parameter to fit, as in " + example + ".")
     if separate and "" in experiment.starts:
-        raise InputError('separate= needs several series. Add a column "series", or name it.')
+        raise InputError(
+            advice('`separate=` needs several series. Add a column "series", or name it.')
+        )
     targets = []
     for name in dict.fromkeys(free + separate):
         quantity, label = experiment.target(name)
         if label is None and name not in separate and quantity.key in experiment.series[0].known:
             raise InputError(
                 f"{name} is free, but the data also set it in a column. Remove the column, or "
-                "list it in separate= to take the column as first guesses."
+                + advice("list it in `separate=` to take the column as first guesses.")
             )
         labels = experiment.starts if name in separate and label is None else [label]
         targets += [Target(element, k) for k in labels for element in quantity.elements()]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._errors import InputError, unknown_name
+from ..._errors import InputError, advice, unknown_name
 from ..._model.numbers import float_type
 from ..gradients.runs import Arrays, jacobians
 from ..likelihood.experiment import Experiment, Series, Target
@@ -155,7 +155,9 @@ def _checked_scales(experiment: Experiment, scales: Mapping[str, float]) -> Scal
     scaled = [name for name, family in experiment.families.items() if family.has_scale]
     for name, scale in scales.items():
         if name not in scaled:
-            raise InputError(f"scales=: {unknown_name('output with a scale', name, scaled)}")
+            raise InputError(
+                advice("`scales=`: ") + unknown_name("output with a scale", name, scaled)
+            )
         if np.ndim(scale) or not 0 < scale < math.inf:
             raise InputError(f"The scale of {name} must be one positive number, not {scale}.")
     return {name: float(scale) for name, scale in scales.items()}

@@ -7,7 +7,7 @@ import numpy as np
 from ..._engine.plan import make_plan
 from ..._engine.run import Run
 from ..._engine.simulate import carry_out
-from ..._errors import InputError, SolverError, UnknownNameError, unknown_name
+from ..._errors import InputError, SolverError, UnknownNameError, advice, unknown_name
 from ..._model.model import Model
 from ..._model.start import START
 from ..._text import aligned, paragraph
@@ -144,7 +144,7 @@ class Fit:
             )
         run = carry_out(plan)
         if not run.ok:
-            raise SolverError(f"{type(model).__name__} failed. {run.message}")
+            raise SolverError(f"{type(model).__name__} failed. " + run.message)
         return run
 
     def profile(self, name: str, values: Any = None) -> Profile:
@@ -206,7 +206,7 @@ class Fit:
     def _series(self, label: Any) -> Series:
         by_label = {series.label: series for series in self._experiment.series}
         if label is None and len(by_label) > 1:
-            raise InputError(f"Choose a series with series=: {', '.join(by_label)}.")
+            raise InputError(advice("Choose a series with `series=`: ") + ", ".join(by_label) + ".")
         if label is not None and label_of(label) not in by_label:
             raise InputError(unknown_name("series", label, filter(None, by_label)))
         return self._experiment.series[0] if label is None else by_label[label_of(label)]

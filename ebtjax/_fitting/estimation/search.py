@@ -27,7 +27,7 @@ def search(problem: Problem, starts: int, spread: float, method: str, runs: int)
     if climbers[0].at.failure:
         raise SolverError(
             f"{type(problem.experiment.model).__name__} fails at the first guess, "
-            f"{unknowns.in_words(unknowns.guess)}. {climbers[0].at.failure}"
+            f"{unknowns.in_words(unknowns.guess)}. " + climbers[0].at.failure
         )
     _approach(climbers, method, runs)
     climb(climbers, method, runs, give_up=True)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._engine.plan import Plan, make_plan
-from ..._errors import InputError, UnknownNameError, unknown_name
+from ..._errors import InputError, UnknownNameError, advice, unknown_name
 from ..._model.model import Model
 from ..._model.numbers import by_precision
 from ..._text import aligned, listed, paragraph
@@ -132,7 +132,7 @@ def check_gradients(
         options: those of `simulate`, such as `start`, `outputs` and `cycle`.
     """
     if not max_error > 0:
-        raise InputError(f"max_error must be positive, not {max_error}.")
+        raise InputError(advice(f"`max_error` must be positive, not {max_error}."))
     plan = make_plan(model, times, **options)
     if len(plan.times) < 2:
         raise InputError("A gradient check needs two or more times, such as np.arange(0, 101).")

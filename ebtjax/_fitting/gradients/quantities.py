@@ -11,6 +11,7 @@ from ..._engine.cohorts import World
 from ..._engine.loop import Inputs
 from ..._engine.plan import Plan
 from ..._engine.program import Program
+from ..._engine.state import as_cohorts
 from ..._engine.timetable import Timetable
 from ..._errors import InputError, unknown_name
 from ..._model.fields import Parameter, parameters_of
@@ -114,7 +115,7 @@ def _of_start(plan: Plan, key: str) -> tuple[Any, Parameter]:
     name, declarations = key.removeprefix(START), _start_declarations(plan)
     start = _planned_start(plan)
     if name in declarations and isinstance(plan.inputs.start, World) and name not in start:
-        raise InputError(f"To vary {key}, pass start=state.as_start().")
+        raise InputError(f"To vary {key}, pass " + as_cohorts())
     if name not in declarations or name not in start:
         raise InputError(unknown_name("entry of the start", key, start_names(plan)))
     return start[name], declarations[name]

@@ -1,7 +1,6 @@
 """Compiled runs with their derivatives. Values are arguments, so new ones never recompile."""
 
 import functools
-import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -10,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._configure import core_count
 from ..._engine.loop import Inputs, run_member
 from ..._engine.monitor import Verdict
 from ..._engine.plan import Plan
+from ..._engine.precision import BOOK_GRADIENTS
 from ..._engine.program import Program
 from ..._engine.status import explain, subjects
 from ..._engine.timetable import Timetable
@@ -85,7 +86,7 @@ def jacobians(jobs: list[tuple[Plan, Arrays, Arrays]]) -> list[tuple[Arrays, Arr
 
     if len(jobs) < 2:
         return [run(job) for job in jobs]
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with ThreadPoolExecutor(core_count()) as pool:
         return list(pool.map(run, jobs))
 
 
@@ -103,16 +104,13 @@ def outputs_at(plan: Plan, values: Arrays) -> tuple[Arrays, Verdict]:
 def require_success(plan: Plan, sample: Sample, when: str = "") -> Sample:
     if not sample.ok:
         name = plan.program.blueprint.layout.name
-        raise SolverError(f"{name} failed{when}. {sample.failure}")
+        raise SolverError(f"{name} failed{when}. " + sample.failure)
     return sample
 
 
 def refuse_book_scheme(plan: Plan, remedy: str = "") -> None:
     if plan.program.sharp:
-        raise InputError(
-            'Gradients of scheme="book" miss every threshold crossing, and can be wrong several '
-            f'times over. Use the default scheme="width"{remedy}.'
-        )
+        raise InputError(BOOK_GRADIENTS + f"{remedy}.")
 
 
 def _failures(plan: Plan, verdict: Verdict) -> list[str]:

@@ -1,15 +1,17 @@
 """Finds the lines of a model's own code that autodiff cannot see through."""
 
 import functools
-import linecache
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
+from traceback import FrameSummary
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
+from ..._errors import users_frame
 from ..._model.model import Model
 from ..._model.numbers import float_type
 from ..._model.probe import probe
@@ -44,9 +46,9 @@ def _suspects(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Suspects:
     for equation in _equations(traced.jaxpr):
         name = _name(equation)
         if (name in _JUMPS and _reads_floats(equation)) or _truncates(equation):
-            jumps[_users_line(equation)] = None
+            jumps[_origin(equation)] = None
         elif name in _STOPS:
-            stops[_users_line(equation)] = None
+            stops[_origin(equation)] = None
     return Suspects([line for line in jumps if line], [line for line in stops if line])
 
 
@@ -76,17 +78,21 @@ def _truncates(equation: Any) -> bool:
     )
 
 
-def _users_line(equation: Any) -> str:
+def _origin(equation: Any) -> str:
     """Where an operation was written, or nothing if that was in ebtjax's vocabulary or in JAX.
 
     JAX's own functions, such as `jnp.interp`, compare numbers without making a jump. The stack of
     such an operation reaches the start of a trace before it reaches any of the user's code.
     """
     frames = getattr(equation.source_info.traceback, "frames", ())
-    ends = (f for f in frames if not f.file_name.startswith(_JAX) or _TRACE in f.function_name)
-    frame = next(ends, None)
-    if frame is None or frame.file_name.startswith((_VOCABULARY, _JAX)):
+    in_trace = itertools.takewhile(
+        lambda f: not (f.file_name.startswith(_JAX) and _TRACE in f.function_name), frames
+    )
+    stack = (
+        FrameSummary(f.file_name, f.line_num, f.function_name, lookup_line=False) for f in in_trace
+    )
+    frame = users_frame(stack, lambda file: not file.startswith(_JAX))
+    if frame is None or frame.filename.startswith(_VOCABULARY):
         return ""
-    code = linecache.getline(frame.file_name, frame.line_num).strip()
-    place = f"{Path(frame.file_name).name}, line {frame.line_num}, in {frame.function_name}"
-    return f"{place}: {code}" if code else place
+    place = f"{Path(frame.filename).name}, line {frame.lineno}, in {frame.name}"
+    return f"{place}: {frame.line}" if frame.line else place

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, unknown_name
+from ..._errors import InputError, advice, unknown_name
 from ..._model.fields import parameters_of
 from ..._model.model import Model
 from ..._model.probe import blueprint_of
@@ -46,7 +46,7 @@ def read_data(
     if "time" not in columns:
         raise InputError(f'The data need a column "time", but have: {", ".join(columns)}.')
     if series is not None and series not in columns:
-        raise InputError(f"series=: {unknown_name('column', series, columns)}")
+        raise InputError(advice("`series=`: ") + unknown_name("column", series, columns))
     times = _numbers(columns, "time")
     labels = _labels(columns.pop(series or "series", None), len(times))
     del columns["time"]
@@ -146,8 +146,9 @@ def _chosen(
         if outputs is None and output not in available:
             raise InputError(
                 f"The column {output!r} is nothing that {type(model).__name__} reports. "
-                f"{unknown_name('output', output, available)} To leave columns out, or to say "
-                "which output each one holds, give outputs=. For a column of series give series=."
+                + unknown_name("output", output, available)
+                + advice(" To leave columns out, or to say which output each one holds, give ")
+                + advice("`outputs=`. For a column of series give `series=`.")
             )
         if output not in available:
             raise InputError(unknown_name("output", output, available))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._engine.plan import Plan, make_plan
 from ..._engine.state import State
-from ..._errors import InputError, unknown_name
+from ..._errors import InputError, advice, mention, unknown_name
 from ..._model.model import Model
 from ..gradients.quantities import Quantity, find_quantity
 from ..gradients.runs import Arrays, refuse_book_scheme
@@ -102,14 +102,15 @@ class Experiment:
         if len(times) < 2:
             raise InputError(
                 f"There are no usable rows after the start at time {first:g}. If the run begins "
-                "earlier, pass start_time=."
+                + advice("earlier, pass `start_time=`.")
             )
         edges = self.options.get("histogram") or {}
         classed = {f"{name}_histogram": np.size(x) - 1 for name, x in dict(edges).items()}
         for name, values in table.observed.items():
             if name.endswith("_histogram") and name not in classed:
-                example = f'histogram={{"{name.removesuffix("_histogram")}": edges}}'
-                raise InputError(f"{name} needs the edges of its classes: pass {example}.")
+                axis = name.removesuffix("_histogram")
+                example = mention("histogram", f'histogram={{"{axis}": edges}}', f"{axis}=EDGES")
+                raise InputError(f"{name} needs the edges of its classes: pass " + example + ".")
             if values.shape[1] != classed.get(name, 1):
                 raise InputError(
                     f"The data have {values.shape[1]} values of {name} in a row, but the model "
@@ -143,7 +144,7 @@ def _start_times(table: Data, given: Any) -> dict[str, float]:
         if len(set(firsts.values())) > 1:
             raise InputError(
                 f"The series begin at different times, {firsts}. Say when their runs start: "
-                "start_time=0 for all of them, or a dict with a time for each."
+                + advice("`start_time=0` for all of them, or a dict with a time for each.")
             )
         return firsts
     starts: dict[str, Any] = dict.fromkeys(labels, given)
@@ -154,8 +155,8 @@ def _start_times(table: Data, given: Any) -> dict[str, float]:
     for label, first in firsts.items():
         if not -np.inf < starts[label] <= first:
             raise InputError(
-                f"The data begin at time {first:g}, before start_time={starts[label]:g}. Remove "
-                "the earlier rows, or start earlier."
+                advice(f"The data begin at time {first:g}, before `start_time={starts[label]:g}`. ")
+                + "Remove the earlier rows, or start earlier."
             )
     return {label: float(starts[label]) for label in labels}
 

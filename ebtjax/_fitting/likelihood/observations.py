@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors import InputError, unknown_name
+from ..._errors import InputError, advice, unknown_name
 from .data import EXPOSURE, Data
 from .distributions import FAMILIES, Family
 
@@ -29,11 +29,13 @@ class Observations(NamedTuple):
 def families_of(data: Data, errors: str | Mapping[str, str]) -> dict[str, Family]:
     names = errors if isinstance(errors, Mapping) else dict.fromkeys(data.observed, errors)
     for output in set(names) - set(data.observed):
-        raise InputError(f"errors=: {unknown_name('observed output', output, data.observed)}")
+        raise InputError(
+            advice("`errors=`: ") + unknown_name("observed output", output, data.observed)
+        )
     families = {}
     for output, values in data.observed.items():
         if output not in names:
-            raise InputError(f"errors= names no distribution for {output}. Add one.")
+            raise InputError(advice(f"`errors=` names no distribution for {output}. Add one."))
         if not isinstance(names[output], str) or names[output] not in FAMILIES:
             raise InputError(unknown_name("error distribution", names[output], FAMILIES))
         families[output] = FAMILIES[names[output]]
@@ -41,7 +43,7 @@ def families_of(data: Data, errors: str | Mapping[str, str]) -> dict[str, Family
     if data.exposure is not None and not any(family.counts for family in families.values()):
         raise InputError(
             f"The column {EXPOSURE} applies to counts, but no output has a poisson or "
-            "negative_binomial error. Choose one with errors=, or remove the column."
+            + advice("negative_binomial error. Choose one with `errors=`, or remove the column.")
         )
     return families
 
@@ -66,13 +68,15 @@ def _check_values(data: Data, output: str, values: np.ndarray, family: Family) -
         return
     value, remedy = values[rows[0], classes[0]], "Write NaN for a missing value."
     if value == 0:
-        remedy = 'For counts with zeros use errors="negative_binomial" or "poisson", else "normal".'
+        remedy = advice(
+            'For counts with zeros use `errors="negative_binomial"` or "poisson", else "normal".'
+        )
     elif family.counts and 0 < value < np.inf:
         remedy = f"Give the counts themselves, and the sampled volume as a column {EXPOSURE}."
     others = f" (and in {rows.size - 1} more)" if rows.size > 1 else ""
     raise InputError(
         f"{output} is {value:g} in the row {data.place(rows[0])}{others}, but a {family.name} "
-        f"error needs {family.needs}. {remedy}"
+        f"error needs {family.needs}. " + remedy
     )
 
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, advice
 from .._files.atomic import atomic_path
 from .._files.decode import MEMORY_LIMIT, FilePath, decode, error_at, read_bytes
 
@@ -126,12 +126,13 @@ def read_out(
         raise error_at(
             path,
             records[turns[0]][0],
-            f"time turns back, so the file holds {len(turns) + 1} runs. Pass run=0 for the first "
-            "or run=-1 for the last.",
+            f"time turns back, so the file holds {len(turns) + 1} runs. "
+            + advice("Pass `run=0` for the first or `run=-1` for the last."),
         )
     spans = list(zip([0, *turns], [*turns, len(records)], strict=True))
     if run is not None and not -len(spans) <= run < len(spans):
-        raise InputError(f"{path} holds {len(spans)} run(s), counted from 0, so no run={run}.")
+        cause = advice(f"holds {len(spans)} run(s), counted from 0, so no `run={run}`.")
+        raise InputError(f"{path} " + cause)
     meaning = f"time and {len(names) - 1} outputs; a bifurcation run adds its parameter"
     rows = [
         take(record, len(names), path, meaning, ignore_surplus)
@@ -164,9 +165,9 @@ def take(
     if len(values) < count or (len(values) > count and not ignore_surplus):
         remedy = "complete the line"
         if len(values) > count:
-            remedy = "pass ignore_surplus=True to drop the rest of such lines, as EBTtool does"
+            remedy = "pass `ignore_surplus=True` to drop the rest of such lines, as EBTtool does"
         cause = f"expected {count} value(s) ({meaning}), but found {len(values)}."
-        raise error_at(path, line, f"{cause} Check the dimensions, or {remedy}.")
+        raise error_at(path, line, cause + advice(f" Check the dimensions, or {remedy}."))
     return values[:count]
 
 

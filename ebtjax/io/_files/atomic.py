@@ -7,7 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..._errors import InputError
+from ..._errors import InputError, advice
+
+_EXISTS = advice("exists already. Choose another name, or pass `overwrite=True`.")
 
 
 def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
@@ -19,7 +21,7 @@ def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
     if target.exists() and not target.is_file():
         raise InputError(f"Cannot write {path}: it is a folder or a device. Give a file name.")
     if target.exists() and not overwrite:
-        raise InputError(f"{path} exists already. Choose another name, or pass overwrite=True.")
+        raise InputError(f"{path} " + _EXISTS)
     if not all(os.access(place, os.W_OK) for place in (target.parent, target) if place.exists()):
         raise InputError(f"Cannot write {path}: permission denied. Choose another place.")
     return target
@@ -74,7 +76,7 @@ def check_store_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path
     if not any((target / name).is_file() for name in ("zarr.json", ".zgroup")):
         raise InputError(f"{path} exists, and is no Zarr store. Choose another name.")
     if not overwrite:
-        raise InputError(f"{path} exists already. Choose another name, or pass overwrite=True.")
+        raise InputError(f"{path} " + _EXISTS)
     return target
 
 

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..._errors import InputError
+from ..._errors import InputError, advice
 
 FilePath = str | os.PathLike[str]
 
@@ -27,9 +27,9 @@ _OTHER_FORMATS = {
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
     b"\x89HDF": "an HDF5 or NetCDF file, not text. Export it as CSV",
 }
-_ENCODINGS = (
-    "encoding='cp1252' (Western Europe), 'cp1250' (Central Europe), 'cp1251' (Cyrillic), "
-    "'mac_roman' or whichever it was saved in, or save it as UTF-8"
+_ENCODINGS = advice(
+    "`encoding='cp1252'` (Western Europe), 'cp1250' (Central Europe), 'cp1251' (Cyrillic), "
+    "'mac_roman' or whichever it was saved in, or save it as UTF-8."
 )
 # Other code pages, read as the Western one, give runs of accents, or signs that nobody types.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[\ufffdƒ†‡ˆ‹›˜¤¦¨¬¯¸¹¶ŠšŽžŸ]|[a-z][À-Þ¼-¿³][a-z]")
@@ -37,7 +37,7 @@ _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[\ufffdƒ†‡ˆ‹›˜¤¦¨¬¯�
 
 def error_at(source: object, line: int, cause: str) -> InputError:
     """An error that names the file and the line."""
-    return InputError(f"{source}, line {line}: {cause}")
+    return InputError(f"{source}, line {line}: " + cause)
 
 
 def check_memory(path: FilePath, size: int, needed: float, limit: float) -> None:
@@ -45,8 +45,9 @@ def check_memory(path: FilePath, size: int, needed: float, limit: float) -> None
     if needed > limit:
         raise InputError(
             f"{path} holds {size / 1e6:,.1f} MB, and reading it needs about "
-            f"{needed / 1e9:,.3g} GB of memory; the limit is {limit / 1e9:,.3g} GB. Split the "
-            f"file or drop columns, or pass memory_limit={1.1 * needed:.2g} if you have the memory."
+            f"{needed / 1e9:,.3g} GB of memory; the limit is {limit / 1e9:,.3g} GB. Split the file "
+            + advice(f"or drop columns, or pass `memory_limit={1.1 * needed:.2g}` ")
+            + "if you have the memory."
         )
 
 
@@ -76,20 +77,20 @@ def _memory_per_byte(sample: bytes) -> float:
 
 def decode(data: bytes, path: FilePath, encoding: str | None) -> tuple[list[str], bool]:
     """Return the lines, without their ends, and whether their code page is only a guess."""
-    for signature, advice in _OTHER_FORMATS.items():
+    for signature, remedy in _OTHER_FORMATS.items():
         if data.startswith(signature):
-            raise InputError(f"{path} is {advice}.")
+            raise InputError(f"{path} is {remedy}.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     encoding = encoding or _unmarked_utf16(data)
     guessed = False
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
-        raise InputError(f"Unknown encoding {encoding!r}. Pass {_ENCODINGS}.") from None
+        raise InputError(f"Unknown encoding {encoding!r}. Pass " + _ENCODINGS) from None
     except UnicodeDecodeError as error:
         if encoding:
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-            raise error_at(path, line, f"this is not {encoding}. Pass {_ENCODINGS}.") from None
+            raise error_at(path, line, f"this is not {encoding}. Pass " + _ENCODINGS) from None
         text, guessed = data.decode("cp1252", "replace"), True
     # Files that were joined hold marks in the middle; DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
@@ -113,12 +114,12 @@ def report_guess(source: object, cells: Iterable[tuple[int, str]]) -> None:
     affected = [(line, cell) for line, cell in cells if not cell.isascii()]
     for line, cell in affected:
         if _NOT_WESTERN.search(cell):
-            cause = f"the file is not UTF-8, and {cell!r} looks garbled. Pass {_ENCODINGS}."
+            cause = f"the file is not UTF-8, and {cell!r} looks garbled. Pass " + _ENCODINGS
             raise error_at(source, line, cause)
     if affected:
         line, cell = affected[0]
         warnings.warn(
             f"{source}, line {line}: the file is not UTF-8, so it is read as cp1252, which gives "
-            f"{cell!r}. To settle this, pass {_ENCODINGS}.",
+            f"{cell!r}. To settle this, pass " + _ENCODINGS,
             stacklevel=3,
         )

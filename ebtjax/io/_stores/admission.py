@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..._ensemble.blocks import SUMMARY
-from ..._errors import InputError
+from ..._errors import InputError, advice
 from .agreement import agreement
 from .identity import (
     ABSENT,
@@ -25,10 +25,10 @@ from .identity import (
 )
 from .store import Store
 
-_REPLACE = "Choose another name, or pass overwrite=True to replace it."
-_KEPT = (
-    "The store is unchanged, and xarray.open_zarr reads it. To compute anew, choose another name "
-    "or delete it; overwrite=True does not replace it, since the upgrade may be the cause."
+_REPLACE = advice(" Choose another name, or pass `overwrite=True` to replace it.")
+_KEPT = advice(
+    " The store is unchanged, and xarray.open_zarr reads it. To compute anew, choose another name "
+    "or delete it; `overwrite=True` does not replace it, since the upgrade may be the cause."
 )
 _UNLESS_CHANGED = "The store is kept. If you have changed the model or summary, delete it."
 _MOST_NAMED = 6
@@ -50,7 +50,7 @@ def admitted(path: Path, work: Work, facts: Facts, *, overwrite: bool) -> Admitt
         return _admitted(path, work, facts, overwrite)
     except _OtherWorkError as error:
         if not overwrite:
-            raise InputError(f"{error} {_REPLACE}") from None
+            raise InputError(str(error) + _REPLACE) from None
         return None
 
 
@@ -66,7 +66,7 @@ def _admitted(path: Path, work: Work, facts: Facts, overwrite: bool) -> Admitted
         raise _OtherWorkError(f"{path} was made by another sweep: {_listed(own)}.")
     made = f"{path} was made before an upgrade ({_upgrade(stored, facts)})"
     if lost := [d for d in found if not _can_be_kept(d, stored)]:
-        raise InputError(f"{made}, and {_listed(lost)}. State what the store has. {_KEPT}")
+        raise InputError(f"{made}, and {_listed(lost)}. State what the store has." + _KEPT)
     if found:
         work = _with_stored_defaults(work, stored, found)
         facts = identity(work)
@@ -91,7 +91,7 @@ def _after_upgrade(
     """`writer` is the record that the functions are held against; `made` opens each message."""
     changed, doubtful = changed_functions(writer, facts) if "functions" in writer else ([], [])
     if changed:
-        raise InputError(f"{made}, and {_code_of(changed)}. {_KEPT}")
+        raise InputError(f"{made}, and {_code_of(changed)}." + _KEPT)
     blocks = store.unfinished()
     is_same_model = "functions" in writer and not doubtful
     if is_same_model and not blocks:
@@ -100,7 +100,7 @@ def _after_upgrade(
     if not whole:
         if is_same_model or store.is_blank():
             return None
-        raise InputError(f"{made}, and every block is damaged, so none can be compared. {_KEPT}")
+        raise InputError(f"{made}, and every block is damaged, so none can be compared." + _KEPT)
     deviation, objection = agreement(store, work, whole)
     if objection:
         cause = (
@@ -110,12 +110,12 @@ def _after_upgrade(
             else f"Either the code of {_named(doubtful) or 'the model or summary'} has changed, "
             "or the upgrade has changed the results."
         )
-        raise InputError(f"{made}, and its values do not agree: {objection}. {cause} {_KEPT}")
+        raise InputError(f"{made}, and its values do not agree: {objection}. {cause}" + _KEPT)
     if blocks:
         if not store.fits(work.sweep, work.members):
             raise InputError(
                 f"{made}, and cohorts are now kept in arrays of other shapes. Finish the sweep "
-                f"with the earlier versions. {_KEPT}"
+                f"with the earlier versions." + _KEPT
             )
         store.add_writer(facts, members=sum(map(len, blocks)), deviation=deviation)
     if doubtful:

@@ -18,7 +18,7 @@ from ..._ensemble.digest import digest_of
 from ..._ensemble.members import Members
 from ..._ensemble.result import Ensemble, as_ensemble
 from ..._ensemble.sweep import Sweep
-from ..._errors import InputError, import_extra
+from ..._errors import InputError, advice, import_extra
 from .formats import RESULT, STATE, check_stamp, put_together, taken_apart
 from .results import quiet_zarr, stamped
 
@@ -161,7 +161,9 @@ def create(
 def final_state(path: Path) -> State:
     store = Store(path, "r")
     if _FINAL not in store.group:
-        raise InputError(f"{path} holds no final states. Make it with keep_final=True.")
+        raise InputError(
+            f"{path} holds no final states. " + advice("Make it with `keep_final=True`.")
+        )
     if store.unfinished():
         raise InputError(f"{path} is unfinished. Repeat the sweep that made it, to resume.")
     final = store.group[_FINAL]

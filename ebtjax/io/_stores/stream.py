@@ -18,7 +18,7 @@ from ..._ensemble.blocks import Job, block_size, computed_blocks
 from ..._ensemble.members import checked_members, split_values
 from ..._ensemble.progress import progress_bar
 from ..._ensemble.result import Ensemble, as_ensemble
-from ..._errors import InputError, import_extra
+from ..._errors import InputError, advice, import_extra
 from ..._model.model import Model
 from ..._model.probe import as_arrays
 from .._files.atomic import atomic_store, check_store_target
@@ -87,7 +87,8 @@ def filled(
     """The finished store, also as an ensemble whose outputs are read when they are used."""
     xarray, _ = import_extra("xarray", "zarr"), import_extra("zarr", "zarr")
     if block is not None and (not isinstance(block, Integral) or block < 1):
-        raise InputError(f"A block is a whole number of members, 1 or more, not block={block!r}.")
+        given = advice(f"`block={block!r}`.")
+        raise InputError("A block is a whole number of members, 1 or more, not " + given)
     target = check_store_target(path, overwrite=True)
     table = checked_members(as_arrays(model), members, start)
     job = Job(model, times, start if table.start is None else None, options)
@@ -116,9 +117,8 @@ def failures_in_words(runs: Ensemble) -> str:
     failed, first = runs.failures, int(np.argmin(runs.ok))
     causes = ", ".join(f"{count} {cause}" for cause, count in failed.items())
     reason = explain(int(runs.status[first]), "a variable", float(runs.failure_time[first]))
-    return (
-        f"{sum(failed.values())} of {len(runs)} members failed ({causes}). Member {first}: {reason}"
-    )
+    count = sum(failed.values())
+    return f"{count} of {len(runs)} members failed ({causes}). Member {first}: " + reason
 
 
 @contextlib.contextmanager
@@ -147,7 +147,8 @@ def _begin(path: FilePath, work: Work, block: int, facts: Facts, overwrite: bool
     if needed > 2 * free:  # compression seldom halves a result
         raise InputError(
             f"The result would take about {needed / 1e9:.3g} GB, and the disk of {path} has "
-            f"{free / 1e9:.3g} GB free. Keep less with outputs=, summary= or fewer times."
+            f"{free / 1e9:.3g} GB free. "
+            + advice("Keep less with `outputs=`, `summary=` or fewer times.")
         )
     held = _locked(Path(path).expanduser())  # a store that is being written is not replaced
     with held, atomic_store(path, overwrite=overwrite) as draft:

@@ -5,7 +5,7 @@ from datetime import date, datetime, time, timedelta
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, advice
 from .grid import Column
 from .numbers import MISSING
 
@@ -80,20 +80,20 @@ def _read_column(column: Column, order: str | None) -> dict[str, datetime]:
     """Read all cells in each order of day, month and year; those that work must agree."""
     cells = list(dict.fromkeys(cell for cell in column.cells if cell not in MISSING))
     if order is None and _COMPACT.fullmatch(cells[0]):
-        raise column.error(
-            cells[0], "may be a date or a number. Pass date_order='ymd', or add .0 to a number."
-        )
+        cause = advice("may be a date or a number. Pass `date_order='ymd'`, or add .0 to a number.")
+        raise column.error(cells[0], cause)
     readings = {each: _read_leading(cells, each) for each in ([order] if order else DATE_ORDERS)}
     complete = {each: found for each, found in readings.items() if len(found) == len(cells)}
     if not complete:
         cell = cells[max(map(len, readings.values()))]
-        how = f"with date_order={order!r}" if order else "in the form of those above it"
-        raise column.error(cell, f"is not a date {how}. Write it as year-month-day: 2024-01-31.")
+        how = f"with `date_order={order!r}`" if order else "in the form of those above it"
+        cause = advice(f"is not a date {how}. Write it as year-month-day: 2024-01-31.")
+        raise column.error(cell, cause)
     moments, *others = complete.values()
     for cell in cells:
         if any(other[cell] != moments[cell] for other in others):
-            choices = (f"date_order={o!r} for {m[cell]:%d %B %Y}" for o, m in complete.items())
-            raise column.error(cell, f"is an ambiguous date. Pass {' or '.join(choices)}.")
+            choices = (f"`date_order={o!r}` for {m[cell]:%d %B %Y}" for o, m in complete.items())
+            raise column.error(cell, advice(f"is an ambiguous date. Pass {' or '.join(choices)}."))
     years = [moment.year for moment in moments.values()]
     if max(years) - min(years) > 50 and not re.search(r"\d{4}", cells[0]):
         raise column.error(cells[0], "leaves the century in doubt. Write years with four digits.")
@@ -137,10 +137,11 @@ def _read_clock(hours: str, rest: str, half: str | None, zone: str | None) -> ti
 def _read_origin(origin: str | date | None, earliest: datetime) -> datetime:
     if origin is None:
         return earliest
+    given = advice(f"`origin={origin!r}`")
     try:
         start = datetime.fromisoformat(str(origin))
     except ValueError:
-        raise InputError(f"origin={origin!r} is not a date like '2024-01-31'.") from None
+        raise InputError(given + " is not a date like '2024-01-31'.") from None
     if start.tzinfo and not earliest.tzinfo:
-        raise InputError(f"origin={origin!r} has a time zone and the dates have none. Drop it.")
+        raise InputError(given + " has a time zone and the dates have none. Drop it.")
     return start if start.tzinfo else start.replace(tzinfo=earliest.tzinfo)

@@ -7,7 +7,7 @@ from contextlib import suppress
 from itertools import islice
 from statistics import multimode
 
-from ..._errors import InputError
+from ..._errors import InputError, advice
 from .._files.decode import error_at
 from .grid import SAMPLE_ROWS, Grid, Names, Row
 from .layout import is_value
@@ -130,5 +130,6 @@ def _refuse_numbered_rows(rows: list[Row], source: str) -> None:
             source,
             data[0].line,
             f"{data[0].cells[0]!r} may be one number, or a row name and a number. Pass "
-            "decimal=',' for the first, or separator=',' and row_names=True for the second.",
+            + advice("`decimal=','` for the first, or `separator=','` and `row_names=True` ")
+            + "for the second.",
         )

@@ -9,7 +9,7 @@ from contextlib import closing
 from itertools import islice
 from typing import Any
 
-from ..._errors import EbtError, InputError, import_extra, unknown_name
+from ..._errors import EbtError, InputError, advice, import_extra, unknown_name
 from .._files.decode import FilePath, check_memory
 from .grid import SAMPLE_ROWS, Grid, Names, Row, Stored, Uncalculated
 
@@ -66,8 +66,8 @@ def _only_table(samples: dict[str, list[Row]], path: FilePath, names: Names) -> 
     filled = [title for title, rows in samples.items() if rows]
     titles = [title for title in filled if any(map(names.count, samples[title]))] or filled
     if len(titles) > 1:
-        choices = " or ".join(f"sheet={title!r}" for title in titles)
-        raise InputError(f"{path} has several sheets that may hold the table. Pass {choices}.")
+        choices = advice(" or ".join(f"`sheet={title!r}`" for title in titles) + ".")
+        raise InputError(f"{path} has several sheets that may hold the table. Pass " + choices)
     return titles[0] if titles else None
 
 

@@ -65,7 +65,7 @@ class Column:
         """An error about the first occurrence of `cell`."""
         line = self.lines[self.cells.index(cell)]
         shown = cell if len(cell) <= 60 else cell[:60] + "…"
-        return error_at(self.source, line, f"{shown!r} in column {self.name!r} {cause}")
+        return error_at(self.source, line, f"{shown!r} in column {self.name!r} " + cause)
 
 
 class Names:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._errors import InputError, unknown_name
+from ..._errors import InputError, advice, mention, unknown_name
 from ..._model.fields import Parameter, options_of, parameters_of
 from ..._model.forcing import Noise, Table
 from ..._model.model import Model, forcings_of
@@ -49,11 +49,12 @@ def read_members(
     for name in set(table) & set(fixed):
         raise InputError(
             f"{path}: {name} is an option, so it cannot differ between members. Remove the column. "
-            "Set it in the model."
+            + mention("model option", "Set it in the model")
+            + "."
         )
     if "member" in table and np.array_equal(table["member"], np.arange(len(table))):
         del table["member"]  # the result counts them in the same way
-    remedy = " To keep it as a label, pass labels={name!r}."
+    remedy = " To keep it as a label, pass `labels={name!r}`."
     _account_for(table, [*ranges, *labels, *fixed], "is only a label", remedy)
     _check_ranges(table, ranges)
     table = table.rename(columns={n: f"table_{n}" for n in _RESULT_COLUMNS if n not in ranges})
@@ -127,7 +128,7 @@ def read_timed(path: FilePath, model: Model, **options: Any) -> "pd.DataFrame":
     if "origin" in table.attrs and "time_unit" not in known | options:
         raise InputError(
             f"{path} has dates, but the model's unit of time, {model.time_unit!r}, is none of "
-            f"{', '.join(TIME_UNITS)}. Say which it is, as time_unit='day'."
+            f"{', '.join(TIME_UNITS)}. " + advice("Say which it is, as `time_unit='day'`.")
         )
     return table
 
@@ -158,7 +159,8 @@ def _account_for(
         ):
             hint = f" For the start, write {START}{name}." if START + name in known else ""
             problem = unknown_name("column", name, known) + hint
-            raise InputError(f"{source}: {problem} Rename or remove it.{remedy.format(name=name)}")
+            other_way = advice(remedy.format(name=name))
+            raise InputError(f"{source}: {problem} Rename or remove it." + other_way)
         warnings.warn(f"{source}: the text in column {name!r} {fate}.", stacklevel=3)
 
 

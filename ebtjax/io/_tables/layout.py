@@ -4,7 +4,7 @@ import re
 from itertools import pairwise
 from statistics import multimode
 
-from ..._errors import InputError
+from ..._errors import InputError, advice
 from .._files.decode import error_at
 from .dates import is_date
 from .grid import SAMPLE_ROWS, Grid, Names, Row
@@ -30,7 +30,9 @@ def find_header(grid: Grid, names: Names, header_line: int | None) -> int:
         for position, row in enumerate(grid.rows):
             if row.line == header_line:
                 return position
-        raise error_at(grid.source, header_line, "this line is empty. Correct header_line.")
+        raise error_at(
+            grid.source, header_line, advice("this line is empty. Correct `header_line`.")
+        )
     rows = grid.rows[:SAMPLE_ROWS]
     position = _header_by_names(rows, names)
     if position is None:
@@ -49,7 +51,7 @@ def _refuse_data_above(above: list[Row], header: Row, names: Names, source: str)
                 source,
                 row.line,
                 f"this looks like data, but the header seems to be line {header.line}. "
-                "Keep one table in the file, or pass header_line.",
+                + advice("Keep one table in the file, or pass `header_line`."),
             )
         named_width = row.filled if names.count(row) and not values else None
 
@@ -79,8 +81,8 @@ def _header_by_shape(rows: list[Row], source: str) -> int:
     width = max(multimode(row.filled for row in data))
     candidates = _rows_like_headers(plain, width)
     if len(candidates) > 1:
-        choices = " or ".join(f"header_line={row.line}" for row in candidates[:2])
-        cause = f"this line or a later one may be the header. Pass {choices}."
+        choices = " or ".join(f"`header_line={row.line}`" for row in candidates[:2])
+        cause = advice(f"this line or a later one may be the header. Pass {choices}.")
         raise error_at(source, candidates[0].line, cause)
     if candidates:
         return rows.index(candidates[0])
@@ -90,7 +92,7 @@ def _header_by_shape(rows: list[Row], source: str) -> int:
     raise error_at(
         source,
         data[0].line,
-        "found no header. Add a line of column names, or pass header_line or separator.",
+        advice("found no header. Add a line of column names, or pass `header_line` or separator."),
     )
 
 
@@ -144,8 +146,9 @@ def drop_comments(
     raise error_at(
         grid.source,
         row_like[0].line,
-        f"{row_like[0].cells[0]!r} may start a comment or be a label. Pass comments=True to skip "
-        "the lines that start with #, or comments=False to read them.",
+        f"{row_like[0].cells[0]!r} may start a comment or be a label. "
+        + advice("Pass `comments=True` to skip the lines that start with #, ")
+        + advice("or `comments=False` to read them."),
     )
 
 
@@ -201,10 +204,10 @@ def _square(grid: Grid, header: list[str], body: list[Row]) -> None:
         elif any(row.cells[width:]):
             remedy = (
                 "Name every column, and put quotes around a cell that holds the separator, such "
-                "as a decimal comma. If each row starts with a name, pass row_names=True."
+                "as a decimal comma. If each row starts with a name, pass `row_names=True`."
             )
         else:
             row.cells = (row.cells + [""] * width)[:width]
             continue
         cause = f"the header has {named} columns, but this row has {len(row.cells)}. {remedy}"
-        raise error_at(grid.source, row.line, cause)
+        raise error_at(grid.source, row.line, advice(cause))

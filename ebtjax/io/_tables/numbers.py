@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._errors import advice
 from .grid import Column, Stored
 
 MISSING = frozenset(
@@ -95,7 +96,7 @@ class Convention:
                 raise column.error(
                     cell,
                     f"may mean {cell.replace(',', '.')} or {cell.replace(sign, '')}. Pass "
-                    "decimal='.' or decimal=',' to say which is the decimal mark.",
+                    + advice("`decimal='.'` or `decimal=','` to say which is the decimal mark."),
                 )
         return next(iter(marks)) if len(marks) == 1 else "."
 
@@ -148,7 +149,9 @@ def _plain_numbers(cells: list[str], mark: str) -> np.ndarray | None:
 
 def _why_not(cell: str, mark: str) -> str:
     if is_number(cell):
-        return f"is not a number with decimal={mark!r}. Correct it, or pass the other mark."
+        return advice(
+            f"is not a number with `decimal={mark!r}`. Correct it, or pass the other mark."
+        )
     if re.match(r"\d{4}-\d\d-\d\d|\d+[-. ]+[A-Za-z]{3}$", cell):
         return "is a date, not a number. A spreadsheet may have converted it; type it again."
     return "is not a number. Correct it, write NA if it is missing, or start a note with #."
