@@ -5,11 +5,11 @@ from . import plot as plot
 from ._accuracy.compare import compare as compare
 from ._accuracy.convergence import convergence as convergence
 from ._accuracy.cross_check import cross_check as cross_check
-from ._analysis.boundary import boundary as boundary
-from ._analysis.continuation import continuation as continuation
-from ._analysis.equilibrium import equilibrium as equilibrium
-from ._analysis.life_history import life_history as life_history
-from ._analysis.stability import stability as stability
+from ._analysis.continuation.boundary import boundary as boundary
+from ._analysis.continuation.continuation import continuation as continuation
+from ._analysis.equilibrium.equilibrium import equilibrium as equilibrium
+from ._analysis.life_history.life_history import life_history as life_history
+from ._analysis.stability.stability import stability as stability
 from ._attractors.attractors import attractors as attractors
 from ._configure import configure as configure
 from ._engine.run import Run as Run

@@ -18,11 +18,11 @@ from ebtjax import _cli
 from ebtjax._accuracy.compare import Comparison, Pair
 from ebtjax._accuracy.convergence import Convergence
 from ebtjax._accuracy.cross_check import CrossCheck
-from ebtjax._analysis.boundary import Boundary
-from ebtjax._analysis.diagram import Branch, Diagram, Point
-from ebtjax._analysis.equilibrium import Equilibrium
-from ebtjax._analysis.life import LifeHistory
-from ebtjax._analysis.stability import Stability
+from ebtjax._analysis.continuation.boundary import Boundary
+from ebtjax._analysis.continuation.results import Branch, Diagram, Point
+from ebtjax._analysis.equilibrium.equilibrium import Equilibrium
+from ebtjax._analysis.life_history.result import LifeHistory
+from ebtjax._analysis.stability.stability import Stability
 from ebtjax._attractors.result import Attractors
 from ebtjax._attractors.series import Behaviour
 from ebtjax._ensemble.sobol import Indices, SobolIndices

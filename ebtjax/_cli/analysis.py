@@ -7,8 +7,8 @@ from typer import Argument, Option
 
 import ebtjax as ebt
 
-from .._analysis.diagram import Branch, Curves, Point
-from .._analysis.equilibrium import Equilibrium
+from .._analysis.continuation.results import Branch, Curves, Point
+from .._analysis.equilibrium.equilibrium import Equilibrium
 from .._errors import InputError, unknown_name
 from .command import command
 from .loading import assignments, number

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._analysis.equilibrium import Equilibrium, population_of
-from .._analysis.life import LifeHistory
+from .._analysis.equilibrium.equilibrium import Equilibrium, population_of
+from .._analysis.life_history.result import LifeHistory
 from .._analysis.report import per
-from .._analysis.stability import Stability
+from .._analysis.stability.stability import Stability
 from .._errors import InputError, unknown_name
 from ._axes import axes_or_new, label
 from ._runs import panels

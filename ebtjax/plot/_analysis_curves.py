@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._analysis.boundary import Boundary
-from .._analysis.diagram import Branch, Diagram
+from .._analysis.continuation.boundary import Boundary
+from .._analysis.continuation.results import Branch, Diagram
 from ._axes import axes_or_new, label
 
 if TYPE_CHECKING:

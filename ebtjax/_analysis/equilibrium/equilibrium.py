@@ -1,0 +1,257 @@
+"""`equilibrium`: the state that a model keeps, or to which it returns after each period."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._errors import InputError, SolverError, UnknownNameError, unknown_name
+from ..._model.blueprint import PopulationBlueprint
+from ..._model.model import Model
+from ..._model.numbers import as_floats, is_traced
+from .. import report
+from ..numerics.derivatives import on_host
+from ..structure import Scope, scope_of
+from .balance import Balance, balance_of
+from .balance_search import Guess, Rank, search, why_not
+from .distribution import cohorts_at
+from .map_search import fixed_point, why_no_fixed_point
+from .period_map import YearlyMap, yearly_map
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Equilibrium(eqx.Module):
+    """Outputs by name, as a run has them: `eq["food"]`, `eq["number"]`, `eq["birth_rate"]`.
+
+    Where there is no positive equilibrium, it holds the one in which those that cannot invade
+    are absent. Where the solver failed, it holds NaN.
+    """
+
+    _values: Any  # the unknowns, followed by the outputs
+    _rank: Any
+    _trouble: Any
+    _parameters: Any
+    _slopes: Any  # of the yearly map
+    _method: Balance | YearlyMap = eqx.field(static=True)
+    _is_guessed: bool = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Any:
+        """Whether the solver came to an answer, be it that there is no positive equilibrium."""
+        return self._rank >= Rank.CLOSED
+
+    @property
+    def positive(self) -> Any:
+        """Whether every population and variable is present."""
+        return self._rank >= Rank.SADDLE
+
+    @property
+    def absent(self) -> tuple[str, ...]:
+        """The populations and variables that are zero."""
+        return () if self._single().positive else self._method.absent(np.asarray(self._point))
+
+    @property
+    def period(self) -> float | None:
+        """The period of the yearly map, or None if the equilibrium is constant."""
+        return self._method.period if isinstance(self._method, YearlyMap) else None
+
+    @property
+    def units(self) -> dict[str, str]:
+        sources = self._method.scope.blueprint.layout.sources
+        return {name: sources[name].unit for name in self._method.outputs}
+
+    @property
+    def message(self) -> str:
+        if self._single().positive:
+            return "positive equilibrium"
+        if not self.ok:
+            explain = why_not if self.period is None else why_no_fixed_point
+            return f"The solver found no equilibrium. {explain(int(self._trouble))}"
+        absent = ", ".join(self.absent)
+        if self._is_guessed:
+            return f"equilibrium without {absent}"
+        if self._method.scope.is_linear:
+            return f"no positive equilibrium: nothing regulates the {absent}"
+        return f"no positive equilibrium was found, and {absent} cannot invade"
+
+    def as_start(self) -> dict[str, Any]:
+        """The environment and the distribution, for `start=` of `simulate`."""
+        if np.ndim(self._rank):
+            return jax.vmap(Equilibrium.as_start)(self)
+        layout = self._method.scope.blueprint.layout
+        start = {name: self[name] for name in layout.variables}
+        for name in layout.populations:
+            start |= {name: self.cohorts(name)} if name else self.cohorts()
+        return start
+
+    def cohorts(self, population: str | None = None) -> dict[str, Any]:
+        """A population's distribution as columns: number, each i-state and its width, stage."""
+        method, population = self._method, self._method.scope.chosen(population)
+        if np.ndim(self._rank):
+            return jax.vmap(lambda member: member.cohorts(population))(self)
+        if isinstance(method, YearlyMap):
+            return on_host(method.cohorts(population, self._point))
+        return on_host(cohorts_at(method, population, self._parameters, self._point))
+
+    def to_pandas(self, population: str | None = None) -> "pandas.DataFrame":
+        """A population's cohorts, one to a row, leaving out the empty ones."""
+        import pandas
+
+        layout = population_of(self, population).layout
+        table = pandas.DataFrame({n: np.asarray(x) for n, x in self.cohorts(layout.name).items()})
+        if "stage" in table:
+            table["stage"] = np.array(layout.stages)[table["stage"].to_numpy(int)]
+        return table.loc[table["number"] > 0].reset_index(drop=True)
+
+    def keys(self) -> list[str]:
+        return list(self._method.outputs)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._method.outputs:
+            raise UnknownNameError(unknown_name("output", name, self.keys()))
+        return self._values[..., self._method.size + self._method.outputs.index(name)][()]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._method.outputs
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __repr__(self) -> str:
+        layout = self._method.scope.blueprint.layout
+        if is_traced(self):
+            status = "traced"
+        elif np.ndim(self._rank):
+            positive, failed = np.sum(self.positive), np.sum(~self.ok)
+            status = f"{positive} of {np.size(self._rank)} positive, {failed} failed"
+        else:
+            status = self.message
+        every = f", every {report.number(self.period, layout.time_unit)}" if self.period else ""
+        rows = [(name, report.number(self[name], unit)) for name, unit in self.units.items()]
+        return report.lines(f"Equilibrium of {layout.name}{every}: {status}", rows)
+
+    @property
+    def _point(self) -> Any:
+        return self._values[..., : self._method.size]
+
+    def _single(self) -> "Equilibrium":
+        if is_traced(self) or np.ndim(self._rank):
+            raise InputError(
+                "This needs one plain equilibrium. Under jit or vmap, use .ok and .positive."
+            )
+        return self
+
+
+def equilibrium(
+    model: Model,
+    *,
+    guess: Mapping[str, Any] | Equilibrium | None = None,
+    period: float | None = None,
+    check: bool = True,
+    **settings: Any,
+) -> Equilibrium:
+    """Find an equilibrium, stable or not. It composes with `jax.jit`, `vmap`, `grad` and `jacfwd`.
+
+    Of several, one in which all are present and that is no saddle is preferred; `continuation`
+    finds the others. For a model with pulses or periodic forcing it is the state at time 0, just
+    after any pulse, that returns after each period.
+
+    Args:
+        guess: values of variables, totals or birth rates, or another equilibrium, from which the
+            solver goes to the nearest equilibrium in place of searching.
+        period: the period of forced parameters and of `env.time`.
+        check: whether a failure raises `SolverError`. Under `jit` or `vmap` it cannot, so look at
+            `ok` there.
+        settings: for a periodic model, fields of `Settings` for the simulation of one period.
+    """
+    scope, parameters = scope_of(model)
+    method = method_of(scope, model, period, settings)
+    if isinstance(method, Balance):
+        values, (rank, trouble) = search(method, parameters, as_guess(method, guess))
+        slopes = None
+    else:
+        first = first_point(method, guess)
+        values, ((rank, trouble), slopes) = fixed_point(method, parameters, first)
+    is_guessed = guess is not None and scope.is_autonomous
+    values, rank = _judged(values, rank, is_guessed or scope.is_linear)
+    found = on_host(Equilibrium(values, rank, trouble, parameters, slopes, method, is_guessed))
+    if check and not is_traced(found) and not found.ok:
+        raise SolverError(f"{type(model).__name__}: {found.message}")
+    return found
+
+
+def method_of(
+    scope: Scope, model: Model, period: float | None, settings: Mapping[str, Any]
+) -> Balance | YearlyMap:
+    if not scope.is_autonomous:
+        return yearly_map(scope, model, period, settings)
+    for name in [*settings, *(["period"] if period is not None else [])]:
+        raise InputError(
+            f"{name}= does not apply: {type(model).__name__} does not depend on time, so its "
+            "equilibrium is computed from the life history, without a simulation."
+        )
+    return balance_of(scope)
+
+
+def population_of(found: Equilibrium, population: str | None) -> PopulationBlueprint:
+    """The one that a user names, or the only one."""
+    scope = found._single()._method.scope
+    return scope.blueprint.populations[scope.chosen(population)]
+
+
+def _judged(values: Any, rank: Any, may_be_invadable: bool) -> tuple[Any, Any]:
+    """An equilibrium that can be invaded is no answer, unless it was asked for or nothing could
+    stop the invader."""
+    if may_be_invadable:
+        rank = jnp.where(rank == Rank.INVADABLE, float(Rank.CLOSED), rank)
+    return values * jnp.where(rank >= Rank.CLOSED, 1.0, jnp.nan), rank
+
+
+def as_guess(balance: Balance, guess: Any) -> Guess:
+    point: Any = [np.nan] * balance.size
+    if isinstance(guess, Equilibrium) and guess._method is balance:
+        return Guess(guess._point, np.ones(()))
+    if guess is not None and not isinstance(guess, Mapping | Equilibrium):
+        raise InputError('guess must be a dict such as {"food": 0.12}, or an equilibrium.')
+    given, is_used = guess or {}, False
+    for name in given:
+        if name not in balance.outputs:
+            raise InputError(f"guess: {unknown_name('value', name, balance.outputs)}")
+        value, source = as_floats(given[name], f"The guess of {name}"), balance.layout.sources[name]
+        places = [k for k in range(balance.first_birth) if balance.owners[k] == name]
+        kinds = balance.scope.kinds_of(str(source.population)) if source.kind == "births" else []
+        is_negative = not is_traced(value) and np.any(value < 0)
+        if value.shape or (is_negative and (kinds or balance.is_abundance[places].any())):
+            raise InputError(
+                f"The guess of {name} must be one number that it can take, not {value}."
+            )
+        for place in places:
+            point[place] = value
+        for kind in kinds:
+            point[balance.first_birth + kind] = value / len(kinds)
+        is_used |= bool(places or kinds)
+    if given and not is_used:
+        sources = balance.layout.sources
+        names = [n for n in balance.outputs if n in balance.owners or sources[n].kind == "births"]
+        raise InputError(
+            f"A guess of {', '.join(given)} does not tell the solver where to start. Give some of "
+            f"{', '.join(names)}."
+        )
+    point = jnp.stack(point) if is_traced(point) else np.array(point)
+    return Guess(point, np.asarray(float(guess is not None)))
+
+
+def first_point(method: YearlyMap, guess: Any) -> Any:
+    if guess is None:
+        return np.full(method.size, np.nan)
+    if not isinstance(guess, Equilibrium) or guess._method is not method:
+        raise InputError(
+            "For a periodic model, guess must be an equilibrium of the same model at other "
+            "parameter values, with the same period and settings."
+        )
+    return guess._point
