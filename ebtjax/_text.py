@@ -13,9 +13,10 @@ def aligned(rows: Sequence[Sequence[str]], numeric: Iterable[int] = ()) -> list[
 
 
 def paragraph(text: str) -> str:
-    """Wrapped text. Lines after the first are quotations, and stay as they are."""
+    """Wrapped text, with flags kept whole. Lines after the first are quotations, and stay as they are."""
     first, *rest = text.split("\n")
-    return "\n".join([textwrap.fill(first, 100, subsequent_indent="  "), *rest])
+    wrapped = textwrap.fill(first, 100, subsequent_indent="  ", break_on_hyphens=False)
+    return "\n".join([wrapped, *rest])
 
 
 def listed(names: Iterable[str]) -> str:
