@@ -94,6 +94,13 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
     return "Unknown " + kind + f" {name!r}.{hint}{choices}"
 
 
+def check_known(kind: str, names: Iterable[object], known: Iterable[str], where: str = "") -> None:
+    """Refuse the first of `names` that is no `kind`. `where` is the argument that gave them."""
+    known = list(known)
+    if strays := [name for name in names if name not in known]:
+        raise InputError((where and where + ": ") + unknown_name(kind, strays[0], known))
+
+
 def check_count(name: str, value: object, least: int = 1) -> None:
     if not isinstance(value, Integral) or int(value) < least:
         demand = f" must be a whole number, {least} or more, not {value!r}."

@@ -16,8 +16,9 @@ from .._accuracy.convergence import convergence as study
 from .._accuracy.cross_check import cross_check as solve_twice
 from .._engine.plan import make_plan
 from .._engine.simulate import simulate
-from .._errors import InputError, unknown_name
+from .._errors import InputError, check_known
 from .._model.model import Model
+from ..io import read_out
 from .command import command
 from .loading import assignments, names
 from .options import Json, Numerics, StartTime, TableOptions, TimeOptions, flag
@@ -43,8 +44,7 @@ def verify(
     from .._verify import cases
 
     known, device, findings = cases(), jax.devices()[0].device_kind, {}
-    for name in set(models or ()) - set(known):
-        raise InputError(unknown_name("model", name, known))
+    check_known("model", models or (), known)
     row = "{:<22}{:<9}{:<7}{:<7}{:<8}{}".format
     if not as_json:
         print(f"JAX {jax.__version__} on {device}, in float64")
@@ -184,8 +184,6 @@ def compare(
 
 
 def _read_out(path: Path, outputs: list[str] | None, run: int | None) -> "pandas.DataFrame":
-    from ..io import read_out
-
     if outputs is None:
         raise InputError(f"{path} has no header. Name its columns, as in --outputs food,number.")
     return read_out(path, outputs=outputs, run=run)

@@ -11,7 +11,7 @@ import numpy as np
 from .. import io
 from .._engine.run import Run
 from .._ensemble.designs import check_size, grid, latin_hypercube, sobol
-from .._errors import InputError, unknown_name
+from .._errors import InputError, check_known
 from .._model.model import Model, forcings_of
 from .loading import assignments, names, number, numbers
 from .options import flag
@@ -49,13 +49,7 @@ class DesignOptions:
     ] = None
 
     def members(self, model: Model, scenario: ScenarioOptions) -> Any:
-        designs = (
-            self.table,
-            self.axes or None,
-            self.latin_count,
-            self.sobol_count,
-            self.replicates,
-        )
+        designs = self.table, self.axes or None, self.latin_count, self.sobol_count, self.replicates
         if sum(each is not None for each in designs) != 1:
             raise InputError(
                 "Give the members by exactly one of --table, --grid, --latin-hypercube, --sobol "
@@ -87,9 +81,9 @@ class DesignOptions:
 
 
 def refuse_set_twice(varying: Any, model: Model, scenario: ScenarioOptions) -> None:
-    for name in set(varying) & scenario.set_names():
+    if name := min(set(varying) & scenario.set_names(), default=None):
         raise InputError(f"{name} differs between members, so --set cannot fix it. Keep one.")
-    for name in set(varying) & set(forcings_of(model)):
+    if name := min(set(varying) & set(forcings_of(model)), default=None):
         raise InputError(
             f"{name} varies in time, and the members' values would replace that. For noise, vary "
             f"{name}.mean or {name}.sd."
@@ -181,8 +175,7 @@ class SummaryOptions:
             statistic, _, name = item.partition(":")
             if not name:
                 raise InputError(f"--summary takes a form such as mean:number, not {item!r}.")
-            if statistic not in _STATISTICS:
-                raise InputError(f"--summary: {unknown_name('statistic', statistic, _STATISTICS)}")
+            check_known("statistic", [statistic], _STATISTICS, "--summary")
             wanted.append((statistic, name))
         after = -math.inf if self.after is None else self.after
         return _Summary(tuple(wanted), after) if wanted else None

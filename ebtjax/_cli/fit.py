@@ -9,11 +9,11 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from .._errors import InputError, unknown_name
+from .._errors import InputError, check_known, unknown_name
 from .._fitting.estimation import fit as fitting
 from .._fitting.estimation import result
 from .._fitting.gradients import check
-from .._fitting.likelihood.data import EXPOSURE, label_of, output_names
+from .._fitting.likelihood.observations import EXPOSURE, label_of, output_names
 from .._model.model import Model
 from ..io._stores.results import TABLES
 from .command import command
@@ -51,8 +51,7 @@ class DataOptions:
         numeric = [*(self.columns() or {n: n for n in output_names(model)}).values(), EXPOSURE]
         table: Any = tables.read(self.data, model, names=numeric, text=[series], required=["time"])
         for column, value in wanted.items():
-            if column not in table:
-                raise InputError(f"--only: {unknown_name('column', column, map(str, table))}")
+            check_known("column", [column], map(str, table), "--only")
             labels = table[column].map(label_of)
             if not (labels == value).any():
                 raise InputError(f"--only: {unknown_name(column, value, labels.unique()[:20])}")

@@ -42,8 +42,10 @@ class ModelOptions:
 
     def load(self) -> Model:
         model, start = load_model(self.model, self.changes or ())
-        for name in start:
-            raise InputError(f"This command has no start, so --set start.{name} has no effect.")
+        if start:
+            raise InputError(
+                f"This command has no start, so --set start.{min(start)} has no effect."
+            )
         return model
 
 

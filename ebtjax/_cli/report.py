@@ -14,6 +14,7 @@ from .._errors import InputError, import_extra
 from .._text import aligned
 from ..io._files.atomic import atomic_path, check_target
 from ..io._stores.results import TABLES
+from ..io._tables.write import write_table
 from .options import flag
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
@@ -58,8 +59,6 @@ class TableOutput(PlotOptions):
     def write(self, tabulate: Callable[[], Any]) -> None:
         """If a table was asked for, call `tabulate`, which returns a DataFrame, and save it."""
         if self.out is not None:
-            from ..io._tables.write import write_table
-
             write_table(tabulate(), self.out, overwrite=self.overwrite)
 
 

@@ -76,7 +76,7 @@ class ScenarioOptions:
             return model
         options = self.tables.keywords()
         forced = io.read_forcing(self.forcing, model, interpolation=self.interpolation, **options)
-        for name in self.set_names() & set(forced):
+        if name := min(self.set_names() & set(forced), default=None):
             raise InputError(f"Both --set and {self.forcing} give {name}. Keep one.")
         return model.replace(**forced)
 

@@ -16,16 +16,15 @@ from .._errors import InputError, SolverError, import_extra
 from ..io._files.atomic import check_target
 from ..io._stores.results import TABLES, members_path
 from ..io._stores.stream import failures_in_words, filled
+from ..io._tables.write import SHEET_ROWS
 from .command import command
 from .designs import DesignOptions, Ranges, SummaryOptions, parse_ranges, refuse_set_twice
 from .mistakes import note
 from .options import Json, Numerics, TimeOptions, flag
 from .report import TableOutput, print_json
-from .results import ResultOptions
-from .run import described
+from .run import ResultOptions, described
 from .scenario import ScenarioOptions
 
-_SHEET_ROWS = 1_048_575
 _MOST_DRAWN = 10**8
 
 
@@ -126,8 +125,8 @@ def _check_room(result: ResultOptions, members: Any, times: np.ndarray) -> None:
     rows = len(times) * (members if isinstance(members, int) else len(next(iter(members.values()))))
     if result.out and result.suffix in TABLES:
         check_target(members_path(result.out), overwrite=result.overwrite)
-    if result.suffix == ".xlsx" and rows > _SHEET_ROWS:
-        raise InputError(f"A sheet holds {_SHEET_ROWS:,} rows, not {rows:,}. Write a .csv or .nc.")
+    if result.suffix == ".xlsx" and rows > (room := SHEET_ROWS - 1):  # the header takes one
+        raise InputError(f"A sheet holds {room:,} rows, not {rows:,}. Write a .csv or .nc.")
     if result.plot and rows > _MOST_DRAWN:
         raise InputError(
             f"--plot would need {rows:.2g} values of an output at once, and the limit is "

@@ -3,8 +3,7 @@
 from ._ebttool.controls import read_cvf
 from ._ebttool.exchange import read_ebttool, write_ebttool
 from ._ebttool.states import read_isf, read_out, write_isf
-from ._stores.results import save
-from ._stores.state import load_state, save_state
+from ._stores.results import load_state, save, save_state
 from ._stores.stream import stream
 from ._tables.inputs import read_forcing, read_members, read_start
 from ._tables.read import read_table

@@ -1,141 +1,143 @@
-"""One round of least squares for a batch of starts, with the scales of the errors held."""
+"""One round of least squares for a batch of local searches, with the errors' scales held.
+
+The residuals r and their Jacobian J are reduced to the triangular factor of [J, r] = QR. It has the
+same JᵀJ, Jᵀr and rᵀr, and a size that does not depend on the number of observations.
+"""
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .objective import Evaluation, Problem, Scales
+from .objective import Objective, Prediction, Scales
 from .steppers import Stepper
 
 _LONGEST_STEP = 3.0  # in any coordinate; beyond it lie plateaus from which there is no way back
 _PATIENCE = 10  # steps without progress
+_FIRST_DAMPING = 0.05  # of BFGS, where |r| = 1; it bounds the first step along a flat direction
+
+Status = Literal["", "converged", "stalled", "runs", "hopeless", "failed"]
 
 
-@dataclass
-class Climber:
-    """One start on its way up the likelihood.
+class LocalSearch:
+    """One start on its way to a maximum of the likelihood.
 
     Attributes:
-        movable: which unknowns may change. A profile holds one.
+        movable: which free parameters may change. A profile holds one.
         obstacle: the last failed run that it backed off from in its latest round.
-        ending: "converged", "stalled", "runs", "hopeless" or "failed", once it has stopped.
+        status: why it has stopped, or "" while it goes on.
     """
 
-    problem: Problem
-    at: Evaluation
-    movable: np.ndarray
-    scales: Scales = field(default_factory=dict)
-    log_likelihood: float = -math.inf
-    runs: int = 0
-    obstacle: str = ""
-    ending: str = ""
+    def __init__(self, objective: Objective, at: Prediction, movable: np.ndarray) -> None:
+        self.objective, self.at, self.movable = objective, at, movable
+        self.status: Status = "failed" if at.failure else ""
+        self.scales: Scales = {}
+        self.log_likelihood, self.runs, self.obstacle = -math.inf, 0, ""
+        if not at.failure:
+            self.rescale()
 
     def rescale(self) -> None:
-        self.scales = self.problem.scales(self.at)
-        self.log_likelihood = self.problem.log_likelihood(self.at, self.scales)
+        self.scales = self.objective.scales(self.at)
+        self.log_likelihood = self.objective.log_likelihood(self.at, self.scales)
 
-    def triangle(self, at: Evaluation, used: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def factor(self, at: Prediction, used: np.ndarray | slice = slice(None)) -> np.ndarray:
         """R of the QR factors of [Jacobian by the values, residuals]."""
-        jacobian = self.problem.residual_jacobian(at, self.scales) * self.movable
-        matrix = np.column_stack([jacobian, self.problem.residuals(at, self.scales)])[used]
+        jacobian = self.objective.residual_jacobian(at, self.scales) * self.movable
+        matrix = np.column_stack([jacobian, self.objective.residuals(at, self.scales)])[used]
         tall = np.vstack([matrix, np.zeros((matrix.shape[1],) * 2)])  # so that R is square
         return np.asarray(np.linalg.qr(tall, mode="r"))
 
-    def prospect(self, triangle: np.ndarray | None = None) -> tuple[float, np.ndarray]:
+    def predicted_gain(self, factor: np.ndarray | None = None) -> tuple[float, np.ndarray]:
         """The gain in log-likelihood that the linearised model still offers, and its step.
 
-        The step stays within the range and within each value's own size, in units of which it is
-        given. So the gain vanishes at an optimum on a bound or on a ridge too, but not where only
-        the coordinates have gone flat.
+        This is the Gauss-Newton step under bounds (BVLS, Stark & Parker 1995). It stays within the
+        range and within each value's own size, in units of which it is given. So the gain vanishes
+        at an optimum on a bound or on a ridge too, but not where only the coordinates are flat.
         """
         from scipy.optimize import lsq_linear
 
-        triangle = self.triangle(self.at) if triangle is None else triangle
-        unknowns, values = self.problem.unknowns, self.at.values
-        sizes = unknowns.sizes(values)
-        box = [
-            np.clip((end - values) / sizes, -1, 1) for end in (unknowns.lowest, unknowns.highest)
-        ]
-        matrix, residuals = triangle[:-1, :-1] * sizes, triangle[:-1, -1]
+        factor = self.factor(self.at) if factor is None else factor
+        free, values = self.objective.free, self.at.values
+        sizes = free.sizes(values)
+        box = [np.clip((end - values) / sizes, -1, 1) for end in (free.lowest, free.highest)]
+        matrix, residuals = factor[:-1, :-1] * sizes, factor[:-1, -1]
         step = lsq_linear(matrix, -residuals, bounds=box, method="bvls").x * self.movable
         change = matrix @ step
         return float(-change @ (residuals + change / 2)), step
 
 
-class _Leg:
-    """A climber's round, in coordinates in which the solver's first step is a modest one."""
+class _Round:
+    """A search's round, in coordinates in which the solver's first step is a modest one."""
 
-    def __init__(self, climber: Climber, method: str, used: np.ndarray, tolerance: float) -> None:
-        self.climber, self.used, self.tolerance = climber, used, tolerance
-        self.origin, self.best = climber.at.point, climber.triangle(climber.at, used)
-        self.norm, self.basis = (
-            math.sqrt(2 * _cost(self.best)) or 1.0,
-            np.diag(1.0 * climber.movable),
-        )
+    def __init__(
+        self, search: LocalSearch, method: str, used: np.ndarray, tolerance: float
+    ) -> None:
+        self.search, self.used, self.tolerance = search, used, tolerance
+        self.origin, self.best = search.at.point, search.factor(search.at, used)
+        self.norm = math.sqrt(2 * _cost(self.best)) or 1.0
+        self.basis = np.diag(1.0 * search.movable)
         if method == "bfgs":
             # BFGS starts from a unit Hessian, so make that the damped Gauss-Newton one.
-            _, strengths, axes = np.linalg.svd(self.for_solver(climber.at, self.best)[:, :-1])
-            self.basis = self.basis @ axes.T / np.sqrt(strengths**2 + 0.05)
-        self.mark, self.idle = _cost(self.best), 0
-        self.is_done = climber.prospect(self.best)[0] < tolerance
-        climber.obstacle = ""
+            _, strengths, axes = np.linalg.svd(self.for_solver(search.at, self.best)[:, :-1])
+            self.basis = self.basis @ axes.T / np.sqrt(strengths**2 + _FIRST_DAMPING)
+        self.last_progress, self.idle = _cost(self.best), 0
+        self.is_done = search.predicted_gain(self.best)[0] < tolerance
+        search.obstacle = ""
 
-    def for_solver(self, at: Evaluation, triangle: np.ndarray) -> np.ndarray:
-        slopes = self.climber.problem.unknowns.slopes(at.values)
-        jacobian = (triangle[:, :-1] * slopes) @ self.basis
-        return np.column_stack([jacobian, triangle[:, -1]]) / self.norm
+    def for_solver(self, at: Prediction, factor: np.ndarray) -> np.ndarray:
+        slopes = self.search.objective.free.slopes(at.values)
+        jacobian = (factor[:, :-1] * slopes) @ self.basis
+        return np.column_stack([jacobian, factor[:, -1]]) / self.norm
 
     def point(self, proposal: np.ndarray) -> np.ndarray | None:
         point = self.origin + self.basis @ proposal
-        return point if np.all(np.abs(point - self.climber.at.point) <= _LONGEST_STEP) else None
+        return point if np.all(np.abs(point - self.search.at.point) <= _LONGEST_STEP) else None
 
-    def take(self, at: Evaluation) -> np.ndarray | float:
+    def take(self, at: Prediction) -> np.ndarray | float:
         """Note a run, and give it in the solver's terms."""
-        climber = self.climber
-        climber.runs, self.idle = climber.runs + 1, self.idle + 1
-        climber.obstacle = at.failure or climber.obstacle
-        triangle = None if at.failure else climber.triangle(at, self.used)
-        if triangle is not None and _cost(triangle) < _cost(self.best):
-            climber.at, self.best = at, triangle
-            self.is_done = climber.prospect(triangle)[0] < self.tolerance
-            if _cost(triangle) < self.mark - self.tolerance:
-                self.mark, self.idle = _cost(triangle), 0
+        search = self.search
+        search.runs, self.idle = search.runs + 1, self.idle + 1
+        search.obstacle = at.failure or search.obstacle
+        factor = None if at.failure else search.factor(at, self.used)
+        if factor is not None and _cost(factor) < _cost(self.best):
+            search.at, self.best = at, factor
+            self.is_done = search.predicted_gain(factor)[0] < self.tolerance
+            if _cost(factor) < self.last_progress - self.tolerance:
+                self.last_progress, self.idle = _cost(factor), 0
         self.is_done |= self.idle >= _PATIENCE
-        return math.nan if triangle is None else self.for_solver(at, triangle)
+        return math.nan if factor is None else self.for_solver(at, factor)
 
 
-class Round(NamedTuple):
+class Limits(NamedTuple):
     """What to fit, and when to stop."""
 
     used: np.ndarray  # which observations
     tolerance: float  # the gain in log-likelihood that is not worth a step
     steps: int
-    most_runs: int  # of a climber, in all its rounds
+    max_runs: int  # of a search, in all its rounds
 
 
-def descend(climbers: list[Climber], active: list[int], method: str, limits: Round) -> None:
-    """Improve the fit of the `active` climbers."""
-    problem, size = climbers[0].problem, len(climbers[0].movable)
-    stepper = Stepper(method, len(climbers), size)
-    legs = {k: _Leg(climbers[k], method, limits.used, limits.tolerance) for k in active}
-    triangles = np.full((len(climbers), size + 1, size + 1), np.nan)
-    for k, leg in legs.items():
-        triangles[k] = leg.for_solver(leg.climber.at, leg.best)
+def descend(searches: list[LocalSearch], active: list[int], method: str, limits: Limits) -> None:
+    """Improve the fit of the `active` searches."""
+    objective, size = searches[0].objective, len(searches[0].movable)
+    stepper = Stepper(method, len(searches), size)
+    rounds = {k: _Round(searches[k], method, limits.used, limits.tolerance) for k in active}
+    factors = np.full((len(searches), size + 1, size + 1), np.nan)
+    for k, own in rounds.items():
+        factors[k] = own.for_solver(own.search.at, own.best)
     for _ in range(limits.steps):
-        legs = {
-            k: x for k, x in legs.items() if not x.is_done and x.climber.runs < limits.most_runs
+        rounds = {
+            k: x for k, x in rounds.items() if not x.is_done and x.search.runs < limits.max_runs
         }
-        if not legs:
+        if not rounds:
             return
-        stepper.tell(triangles)
-        triangles = np.full_like(triangles, np.nan)
-        points = {k: leg.point(stepper.proposals[k]) for k, leg in legs.items()}
+        stepper.tell(factors)
+        factors = np.full_like(factors, np.nan)
+        points = {k: own.point(stepper.proposals[k]) for k, own in rounds.items()}
         points = {k: point for k, point in points.items() if point is not None}
-        for k, at in zip(points, problem.evaluate(np.array([*points.values()])), strict=True):
-            triangles[k] = legs[k].take(at)
+        for k, at in zip(points, objective.evaluate([*points.values()]), strict=True):
+            factors[k] = rounds[k].take(at)
 
 
-def _cost(triangle: np.ndarray) -> float:
-    return float(triangle[:, -1] @ triangle[:, -1]) / 2
+def _cost(factor: np.ndarray) -> float:
+    return float(factor[:, -1] @ factor[:, -1]) / 2

@@ -4,14 +4,14 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ..._errors import InputError, check_count, unknown_name
+from ..._errors import InputError, check_count, check_known
 from ..._model.model import Model
 from ..gradients.runs import batch_width
 from ..likelihood.experiment import Experiment
-from .free_parameters import Unknowns
-from .objective import Problem
+from .free_parameters import FreeParameters
+from .objective import Objective
 from .result import Fit
-from .search import search
+from .search import multi_start
 
 _METHODS = ("lm", "bfgs")
 
@@ -57,28 +57,23 @@ def fit(
         level: the confidence of the intervals.
         options: those of `simulate`, such as `start`, `histogram` and `cycle`.
     """
-    _check_options(method, starts, spread, max_runs, level)
-    experiment = Experiment(
-        model, data, errors=errors, outputs=outputs, series=series, start_time=start_time,
-        options=options,
-    )  # fmt: skip
-    unknowns = Unknowns(experiment, free, separate, _by_name("bounds", bounds))
-    problem = Problem(experiment, unknowns, _by_name("scales", scales), batch_width(starts))
-    result = Fit(search(problem, starts, spread, method, max_runs), method, max_runs, level)
-    for message in result.warnings:
-        warnings.warn(message, stacklevel=2)
-    return result
-
-
-def _check_options(method: str, starts: int, spread: float, max_runs: int, level: float) -> None:
-    if method not in _METHODS:
-        raise InputError(unknown_name("method", method, _METHODS))
+    check_known("method", [method], _METHODS)
     check_count("starts", starts)
     check_count("max_runs", max_runs)
     if not 1 < spread < float("inf"):
         raise InputError(f"spread is a factor, so it must be above 1, not {spread}.")
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
+    experiment = Experiment(
+        model, data, errors=errors, outputs=outputs, series=series, start_time=start_time,
+        options=options,
+    )  # fmt: skip
+    parameters = FreeParameters(experiment, free, separate, _by_name("bounds", bounds))
+    objective = Objective(experiment, parameters, _by_name("scales", scales), batch_width(starts))
+    result = Fit(multi_start(objective, starts, spread, method, max_runs), method, max_runs, level)
+    for message in result.warnings:
+        warnings.warn(message, stacklevel=2)
+    return result
 
 
 def _by_name(option: str, given: Any) -> Mapping[str, Any]:

@@ -2,38 +2,40 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, advice, mention, unknown_name
+from ..._errors import InputError, advice, check_known, mention
 from ..likelihood.experiment import Experiment, Target
 
 Names = str | Iterable[str]
+Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
-class Unknowns:
-    """Scalars, each inside its range. Arrays of them have the unknowns along the last axis.
+class FreeParameters:
+    """Scalars, each inside its range. In arrays they lie along the last axis.
 
     A coordinate is a logarithm where the range has one end, a logit where it has two, and the
     value in units of the first guess where it has none.
     """
 
     def __init__(
-        self, experiment: Experiment, free: Names, separate: Names, bounds: Mapping[str, Any]
+        self, experiment: Experiment, free: Names, separate: Names, bounds: Bounds
     ) -> None:
         self.targets = _targets(experiment, _as_list(free), _as_list(separate))
         self.names = [target.name for target in self.targets]
-        known = [name for target in self.targets for name in _aliases(target)]
-        for name in set(bounds) - set(known):
-            raise InputError(
-                advice("`bounds=`: ") + unknown_name("free parameter", name, dict.fromkeys(known))
-            )
+        known = dict.fromkeys(name for target in self.targets for name in _aliases(target))
+        check_known("free parameter", bounds, known, advice("`bounds=`"))
         ranges = [_range(target, bounds) for target in self.targets]
         self.lowest, self.highest, self.is_boxed = map(np.array, zip(*ranges, strict=True))
         self.guess = np.array([_guess(experiment, target) for target in self.targets])
-        self._has_low, self._has_high = np.isfinite(self.lowest), np.isfinite(self.highest)
-        self._check_guess()
+        for name, x, (low, high, _) in zip(self.names, self.guess, ranges, strict=True):
+            if not low < x < high:
+                raise InputError(
+                    f"The first guess of {name} is {x:g}, but it must lie between {low:g} and "
+                    f"{high:g} and not at either end. Set a plausible value in the model, or for "
+                    "an entry of the start in start=."
+                )
         self.unit = np.where(self.guess != 0, np.abs(self.guess), 1.0)
 
     def __len__(self) -> int:
@@ -41,11 +43,9 @@ class Unknowns:
 
     def values(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            low, high = self.lowest, self.highest
-            both = low + (high - low) / (1 + np.exp(-points))
-            return self._pick(
-                both, low + np.exp(points), high - np.exp(-points), points * self.unit
-            )
+            low, high, odds = self.lowest, self.highest, np.exp(-points)
+            both = low + (high - low) / (1 + odds)
+            return self._pick(both, low + np.exp(points), high - odds, points * self.unit)
 
     def points(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -74,20 +74,10 @@ class Unknowns:
     def in_words(self, values: np.ndarray) -> str:
         return ", ".join(f"{name}={x:.6g}" for name, x in zip(self.names, values, strict=True))
 
-    def _pick(self, both: Any, low_only: Any, high_only: Any, neither: Any) -> np.ndarray:
-        low, high = self._has_low, self._has_high
-        return np.select([low & high, low, high], [both, low_only, high_only], neither)
-
-    def _check_guess(self) -> None:
-        for name, x, low, high in zip(
-            self.names, self.guess, self.lowest, self.highest, strict=True
-        ):
-            if not low < x < high:
-                raise InputError(
-                    f"The first guess of {name} is {x:g}, but it must lie between {low:g} and "
-                    f"{high:g} and not at either end. Set a plausible value in the model, or for "
-                    "an entry of the start in start=."
-                )
+    def _pick(self, *choices: np.ndarray) -> np.ndarray:
+        """From the forms for a range with both ends, the low one, the high one and neither."""
+        low, high = np.isfinite(self.lowest), np.isfinite(self.highest)
+        return np.select([low & high, low, high], choices[:3], choices[3])
 
 
 def _as_list(names: Names) -> list[str]:
@@ -100,7 +90,7 @@ def _targets(experiment: Experiment, free: list[str], separate: list[str]) -> li
     if not free and not separate:
         example = mention("free", 'free=["mu", "start.food"]', "mu,start.food")
         raise InputError("Name at least one parameter to fit, as in " + example + ".")
-    if separate and "" in experiment.starts:
+    if separate and "" in experiment.start_times:
         raise InputError(
             advice('`separate=` needs several series. Add a column "series", or name it.')
         )
@@ -112,7 +102,7 @@ def _targets(experiment: Experiment, free: list[str], separate: list[str]) -> li
                 f"{name} is free, but the data also set it in a column. Remove the column, or "
                 + advice("list it in `separate=` to take the column as first guesses.")
             )
-        labels = experiment.starts if name in separate and label is None else [label]
+        labels = experiment.start_times if name in separate and label is None else [label]
         targets += [Target(element, k) for k in labels for element in quantity.elements()]
     return list({target.name: target for target in targets}.values())
 
@@ -123,7 +113,7 @@ def _aliases(target: Target) -> list[str]:
     return [target.name, whole.name, target.quantity.name, target.quantity.key]
 
 
-def _range(target: Target, bounds: Mapping[str, Any]) -> tuple[float, float, bool]:
+def _range(target: Target, bounds: Bounds) -> tuple[float, float, bool]:
     declared = target.quantity.declaration
     given = next((bounds[name] for name in _aliases(target) if name in bounds), (None, None))
     try:

@@ -1,15 +1,19 @@
-"""Profile likelihoods: one unknown is held at each of several values, and the rest are refitted."""
+"""Profile likelihoods: one parameter is held at each of several values, and the rest are refitted.
+
+The interval holds the values at which √(2 (maximum - profile)) is below the normal quantile (Venzon
+& Moolgavkar 1988, Applied Statistics 37: 87). Its ends are bracketed, and then interpolated.
+"""
 
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._errors import InputError
-from .descent import Climber
-from .search import AGREEMENT, climb, climbers_at
+from .descent import LocalSearch
+from .search import AGREEMENT, optimise
 from .uncertainty import quantile
 
 _BATCH = 4  # values on each side at a time
@@ -54,25 +58,25 @@ class Profile:
 
 class Profiler:
     def __init__(
-        self, best: Climber, column: int, level: float, method: str, max_runs: int
+        self, best: LocalSearch, column: int, level: float, method: str, max_runs: int
     ) -> None:
         self.best, self.column, self.level = best, column, level
-        self.method, self.max_runs, self.unknowns = method, max_runs, best.problem.unknowns
-        self.movable = np.arange(len(self.unknowns)) != column
+        self.method, self.max_runs, self.free = method, max_runs, best.objective.free
+        self.movable = np.arange(len(self.free)) != column
         self.cut, self.found = quantile(level, math.inf), [best]
-        self.ends = {-1: self.unknowns.lowest[column], 1: self.unknowns.highest[column]}
+        self.ends = {-1: self.free.lowest[column], 1: self.free.highest[column]}
         self.is_open = {-1: False, 1: False}
 
     def explore(self, error: float) -> None:
         """Go outwards on both sides until the profile has fallen far enough, then look closer."""
         value = self.best.at.values[self.column]
-        step = min(error * self.cut / 3, self.unknowns.sizes(self.best.at.values)[self.column] / 4)
+        step = min(error * self.cut / 3, self.free.sizes(self.best.at.values)[self.column] / 4)
         for side in (-1, 1):
             distances = step * np.arange(1, _BATCH + 1)
             for _ in range(_BATCHES):
                 if (values := self._towards(side, value, distances)).size:
                     self.visit(values)
-                if self._bracket(side) or self._outermost(side).ending != "converged":
+                if self._bracket(side) or self._side(side)[-1].status != "converged":
                     break
                 distances = distances[-1] * 2.0 ** np.arange(1, _BATCH + 1)
             else:
@@ -83,37 +87,38 @@ class Profiler:
                     inner, outer = map(self._value, pair)
                     self.visit(np.linspace(inner, outer, _BATCH + 2)[1:-1])
 
-    def visit(self, values: Any) -> None:
+    def visit(self, values: ArrayLike) -> None:
         """Refit at each value, from the nearest refit so far."""
         values = np.ravel(np.asarray(values, float))
         if not values.size or not np.all((values > self.ends[-1]) & (values < self.ends[1])):
             raise InputError(
                 f"The values of a profile must lie between {self.ends[-1]:g} and {self.ends[1]:g}."
             )
-        good, starts = [c for c in self.found if c.ending == "converged"], []
+        good, starts = [c for c in self.found if c.status == "converged"], []
         for value in values:
-            nearest = min(good, key=lambda climber: abs(self._value(climber) - value))
-            held = self.unknowns.points(np.where(self.movable, nearest.at.values, value))
+            nearest = min(good, key=lambda search: abs(self._value(search) - value))
+            held = self.free.points(np.where(self.movable, nearest.at.values, value))
             starts.append(np.where(self.movable, nearest.at.point, held))
-        climbers = climbers_at(self.best.problem, np.array(starts), self.movable)
-        climb(climbers, self.method, self.max_runs, give_up=False)
-        self.found = sorted(self.found + climbers, key=self._value)
+        objective = self.best.objective
+        searches = [LocalSearch(objective, x, self.movable) for x in objective.evaluate(starts)]
+        optimise(searches, self.method, self.max_runs, give_up=False)
+        self.found = sorted(self.found + searches, key=self._value)
 
     def result(self) -> Profile:
-        target, top = self.unknowns.targets[self.column], self.best.log_likelihood
-        better = max(self.found, key=lambda climber: climber.log_likelihood)
+        target, top = self.free.targets[self.column], self.best.log_likelihood
+        better = max(self.found, key=lambda search: search.log_likelihood)
         if better.log_likelihood > top + AGREEMENT:
             warnings.warn(
                 f"The profile of {target.name} found a better fit, by "
                 f"{better.log_likelihood - top:.3g} in log-likelihood. Fit again from "
-                f"{self.unknowns.in_words(better.at.values)}.",
+                f"{self.free.in_words(better.at.values)}.",
                 stacklevel=3,
             )
-        heights = [c.log_likelihood if c.ending == "converged" else np.nan for c in self.found]
+        heights = [c.log_likelihood if c.status == "converged" else np.nan for c in self.found]
         return Profile(
-            target.name, target.quantity.declaration.unit,
-            np.array([self._value(climber) for climber in self.found]), np.array(heights),
-            self._value(self.best), top, self.level, (self._end(-1), self._end(1)),
+            name=target.name, unit=target.quantity.declaration.unit, level=self.level, maximum=top,
+            values=np.array([*map(self._value, self.found)]), log_likelihood=np.array(heights),
+            estimate=self._value(self.best), interval=(self._end(-1), self._end(1)),
         )  # fmt: skip
 
     def _towards(self, side: int, value: float, distances: np.ndarray) -> np.ndarray:
@@ -125,19 +130,16 @@ class Profiler:
         values = np.setdiff1d(value + side * room * shares, [*map(self._value, self.found)])
         return values[side * (self.ends[side] - values) > 0]
 
-    def _side(self, side: int) -> list[Climber]:
+    def _side(self, side: int) -> list[LocalSearch]:
         """The refits from the estimate outwards."""
         beyond = [c for c in self.found if side * (self._value(c) - self._value(self.best)) > 0]
         return [self.best, *beyond[::side]]
 
-    def _outermost(self, side: int) -> Climber:
-        return self._side(side)[-1]
-
-    def _bracket(self, side: int) -> tuple[Climber, Climber] | None:
+    def _bracket(self, side: int) -> tuple[LocalSearch, LocalSearch] | None:
         """The outermost refit that is not rejected, and the next that is."""
         refits = self._side(side)
-        last = max(k for k, climber in enumerate(refits) if self._root(climber) <= self.cut)
-        beyond = [climber for climber in refits[last + 1 :] if climber.ending == "converged"]
+        last = max(k for k, search in enumerate(refits) if self._root(search) <= self.cut)
+        beyond = [search for search in refits[last + 1 :] if search.status == "converged"]
         return (refits[last], beyond[0]) if beyond else None
 
     def _end(self, side: int) -> float:
@@ -146,8 +148,8 @@ class Profiler:
             return float(np.interp(self.cut, [*map(self._root, pair)], [*map(self._value, pair)]))
         return float(self.ends[side]) if self.is_open[side] else math.nan
 
-    def _root(self, climber: Climber) -> float:
-        return math.sqrt(2 * max(self.best.log_likelihood - climber.log_likelihood, 0.0))
+    def _root(self, search: LocalSearch) -> float:
+        return math.sqrt(2 * max(self.best.log_likelihood - search.log_likelihood, 0.0))
 
-    def _value(self, climber: Climber) -> float:
-        return float(climber.at.values[self.column])
+    def _value(self, search: LocalSearch) -> float:
+        return float(search.at.values[self.column])

@@ -11,9 +11,9 @@ from ..._errors import InputError, SolverError, UnknownNameError, advice, unknow
 from ..._model.model import Model
 from ..._model.start import START
 from ..._text import aligned, paragraph
-from ..likelihood.data import label_of
 from ..likelihood.experiment import Series
-from .descent import Climber
+from ..likelihood.observations import label_of
+from .descent import LocalSearch
 from .diagnosis import diagnose
 from .profile import Profile, Profiler
 from .search import AGREEMENT, best_of
@@ -62,31 +62,28 @@ class Fit:
     run_count: int
     warnings: list[str]
 
-    def __init__(self, climbers: list[Climber], method: str, max_runs: int, level: float) -> None:
-        best = best_of(climbers)
-        problem, unknowns = best.problem, best.problem.unknowns
-        self._best, self._names = best, unknowns.names
+    def __init__(
+        self, searches: list[LocalSearch], method: str, max_runs: int, level: float
+    ) -> None:
+        best = best_of(searches)
+        objective, free = best.objective, best.objective.free
+        self._best, self._names = best, free.names
         self._method, self._max_runs = method, max_runs
-        self._experiment, self.level = problem.experiment, level
-        self.start_times = dict(problem.experiment.starts)
-        self.ok, self.log_likelihood = best.ending == "converged", best.log_likelihood
-        self.aic = 2 * (len(unknowns) + len(problem.estimated_scales) - self.log_likelihood)
-        self.starts, self.failed = len(climbers), sum(c.ending == "failed" for c in climbers)
-        self.agreed = sum(c.log_likelihood >= best.log_likelihood - AGREEMENT for c in climbers)
-        self.scales, self.run_count = _ByName(best.scales), problem.runs
+        self._experiment, self.level = objective.experiment, level
+        self.start_times = dict(objective.experiment.start_times)
+        self.ok, self.log_likelihood = best.status == "converged", best.log_likelihood
+        self.aic = 2 * (len(free) + len(objective.estimated_scales) - self.log_likelihood)
+        self.starts, self.failed = len(searches), sum(c.status == "failed" for c in searches)
+        self.agreed = sum(c.log_likelihood >= best.log_likelihood - AGREEMENT for c in searches)
+        self.scales, self.run_count = _ByName(best.scales), objective.runs
         self.errors = {name: family.name for name, family in self._experiment.families.items()}
         uncertainty, trust = uncertainty_at(best), 1.0 if self.ok else np.nan
         values, errors = best.at.values, uncertainty.errors * trust
         reach = quantile(level, uncertainty.freedom) * errors
-        ends = (
-            np.maximum(values - reach, unknowns.lowest),
-            np.minimum(values + reach, unknowns.highest),
-        )
+        ends = np.clip([values - reach, values + reach], free.lowest, free.highest)
         self.parameters = _ByName(zip(self._names, values.tolist(), strict=True))
         self.standard_errors = _ByName(zip(self._names, errors.tolist(), strict=True))
-        self.intervals = _ByName(
-            zip(self._names, map(tuple, np.transpose(ends).tolist()), strict=True)
-        )
+        self.intervals = _ByName(zip(self._names, map(tuple, ends.T.tolist()), strict=True))
         self._correlations = uncertainty.correlations * trust
         self.warnings = diagnose(best, uncertainty, self.starts, self.agreed)
 
@@ -108,13 +105,13 @@ class Fit:
         import pandas
 
         best, seen = self._best, self._experiment.observations
-        columns = {"series": seen.series} if any(self._experiment.starts) else {}
+        columns = {"series": seen.series} if any(self._experiment.start_times) else {}
         columns |= {"time": seen.time, "output": seen.output}
         columns |= {"class": seen.size_class} if seen.size_class.any() else {}
         columns |= {"exposure": seen.exposure} if np.any(seen.exposure != 1) else {}
         columns |= {"observed": seen.value, "predicted": best.at.means}
         return pandas.DataFrame(
-            columns | {"residual": best.problem.residuals(best.at, best.scales)}
+            columns | {"residual": best.objective.residuals(best.at, best.scales)}
         )
 
     @property
@@ -176,7 +173,7 @@ class Fit:
         lines = [self._heading(), *aligned(rows, (1, 2, 3, 4))]
         for name, family in self.errors.items():
             scale = f", scale {self.scales[name]:.4g}" if name in self.scales else ""
-            given = " (given)" if name in self._best.problem.given_scales else ""
+            given = " (given)" if name in self._best.objective.given_scales else ""
             lines.append(f"{name}: {family} error{scale}{given}")
         if known := self._experiment.series[0].known:
             lines.append(f"Set by columns of the data: {', '.join(known)}")
@@ -189,15 +186,15 @@ class Fit:
     def _heading(self) -> str:
         experiment = self._experiment
         series = f" in {len(experiment.series)} series" if len(experiment.series) > 1 else ""
-        times = ", ".join(f"{time:g}" for time in dict.fromkeys(experiment.starts.values()))
+        times = ", ".join(f"{time:g}" for time in dict.fromkeys(experiment.start_times.values()))
         return (
             f"Fit of {type(experiment.model).__name__} to {len(experiment.observations.value)} "
             f"values{series}, run from time {times}: "
             + ("converged" if self.ok else "NOT CONVERGED")
         )
 
-    def _rows(self) -> list[tuple[Any, ...]]:
-        units = [q.declaration.unit for q, _ in self._best.problem.unknowns.targets]
+    def _rows(self) -> list[tuple[str, float, float, float, float, str]]:
+        units = [q.declaration.unit for q, _ in self._best.objective.free.targets]
         return [
             (name, self.parameters[name], self.standard_errors[name], *self.intervals[name], unit)
             for name, unit in zip(self._names, units, strict=True)
@@ -212,7 +209,7 @@ class Fit:
         return self._experiment.series[0] if label is None else by_label[label_of(label)]
 
     def _values(self, series: Series, of_start: bool) -> dict[str, Any]:
-        assigned = zip(self._best.problem.unknowns.targets, self._best.at.values, strict=True)
+        assigned = zip(self._best.objective.free.targets, self._best.at.values, strict=True)
         values = sorted(series.values(assigned).items())
         return {key: x.tolist() for key, x in values if key.startswith(START) == of_start}
 

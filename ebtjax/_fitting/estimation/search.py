@@ -1,96 +1,97 @@
-"""Takes many starts to their optima: least squares and the errors' scales in turn."""
+"""Multi-start maximum likelihood, by block coordinate ascent.
+
+Each local search alternates between a round of least squares at fixed scales of the errors and the
+most likely scales at fixed parameters. Starts come from a Latin hypercube (McKay et al. 1979).
+"""
 
 import numpy as np
 
 from ..._errors import SolverError
 from ..._model.numbers import by_precision
-from .descent import Climber, Round, descend
-from .objective import Problem
+from .descent import Limits, LocalSearch, Status, descend
+from .objective import Objective
 
 # All in units of log-likelihood, where a gain g lies √(2g) standard errors away.
 _AIM = 1e-5
 _ENOUGH = 1e-3  # when the runs are used up
 _ROUGH = 0.05  # when no step gains any more, since thresholds and mergers leave small bumps
-AGREEMENT = 0.1
+AGREEMENT = 0.1  # searches this close have found the same optimum
+_FAR_BEHIND = 10  # such a search is given up if it would need over `_MOST_ROUNDS` to catch up
 
-_ROUND = 30  # steps
-_WINDOWS = (1 / 8, 1 / 4, 1 / 2)
-_WINDOW_STEPS = 8
+_ROUND_STEPS, _MOST_ROUNDS = 30, 20
+_WINDOWS = (1 / 8, 1 / 4, 1 / 2)  # shares of the data's time
+_WINDOW_STEPS, _WINDOW_AIM = 8, 0.01  # a window only has to find the right basin
 
 
-def search(problem: Problem, starts: int, spread: float, method: str, runs: int) -> list[Climber]:
+def multi_start(
+    objective: Objective, starts: int, spread: float, method: str, runs: int
+) -> list[LocalSearch]:
     """The first start is the guess itself. Of several, so is the second."""
-    unknowns = problem.unknowns
-    guess = unknowns.points(unknowns.guess)
-    points = np.vstack([guess, guess, unknowns.scatter(max(starts - 2, 1), spread)])[:starts]
-    climbers = climbers_at(problem, points, np.ones(len(unknowns), bool))
-    if climbers[0].at.failure:
+    free = objective.free
+    guess = free.points(free.guess)
+    points = np.vstack([guess, guess, free.scatter(max(starts - 2, 1), spread)])[:starts]
+    movable = np.ones(len(free), bool)
+    searches = [LocalSearch(objective, at, movable) for at in objective.evaluate(points)]
+    if searches[0].at.failure:
         raise SolverError(
-            f"{type(problem.experiment.model).__name__} fails at the first guess, "
-            f"{unknowns.in_words(unknowns.guess)}. " + climbers[0].at.failure
+            f"{type(objective.experiment.model).__name__} fails at the first guess, "
+            f"{free.in_words(free.guess)}. " + searches[0].at.failure
         )
-    _approach(climbers, method, runs)
-    climb(climbers, method, runs, give_up=True)
-    return climbers
+    _approach(searches, method, runs)
+    optimise(searches, method, runs, give_up=True)
+    return searches
 
 
-def climbers_at(problem: Problem, points: np.ndarray, movable: np.ndarray) -> list[Climber]:
-    climbers = [Climber(problem, at, movable) for at in problem.evaluate(points)]
-    for climber in climbers:
-        if climber.at.failure:
-            climber.ending = "failed"
-        else:
-            climber.rescale()
-    return climbers
-
-
-def climb(climbers: list[Climber], method: str, most_runs: int, *, give_up: bool) -> None:
-    """Go on until each has an ending. `give_up` stops those that crawl far below another."""
-    everything = np.ones(len(climbers[0].at.means), bool)
-    while active := [k for k, climber in enumerate(climbers) if not climber.ending]:
-        before = [climbers[k].log_likelihood for k in active]
-        descend(climbers, active, method, Round(everything, _AIM, _ROUND, most_runs))
+def optimise(searches: list[LocalSearch], method: str, max_runs: int, *, give_up: bool) -> None:
+    """Go on until each has a status. `give_up` stops those that crawl far below another."""
+    everything = np.ones(len(searches[0].at.means), bool)
+    while active := [k for k, search in enumerate(searches) if not search.status]:
+        before = [searches[k].log_likelihood for k in active]
+        descend(searches, active, method, Limits(everything, _AIM, _ROUND_STEPS, max_runs))
         for k in active:
-            climbers[k].rescale()
-        lead = max(climber.log_likelihood for climber in climbers) if give_up else -np.inf
+            searches[k].rescale()
+        lead = max(search.log_likelihood for search in searches) if give_up else -np.inf
         for k, earlier in zip(active, before, strict=True):
-            climbers[k].ending = _ending(climbers[k], earlier, lead, most_runs)
+            searches[k].status = _status(searches[k], earlier, lead, max_runs)
 
 
-def best_of(climbers: list[Climber]) -> Climber:
+def best_of(searches: list[LocalSearch]) -> LocalSearch:
     """The highest, or one that has converged if it is as good as that."""
-    top = max(climber.log_likelihood for climber in climbers)
-    peers = [climber for climber in climbers if climber.log_likelihood >= top - AGREEMENT]
-    return max(peers, key=lambda climber: (climber.ending == "converged", climber.log_likelihood))
+    top = max(search.log_likelihood for search in searches)
+    peers = [search for search in searches if search.log_likelihood >= top - AGREEMENT]
+    return max(peers, key=lambda search: (search.status == "converged", search.log_likelihood))
 
 
-def _approach(climbers: list[Climber], method: str, most_runs: int) -> None:
+def _approach(searches: list[LocalSearch], method: str, max_runs: int) -> None:
     """Let every second start fit ever longer beginnings of the data.
 
     A wrong period puts late cycles out of phase, which is what makes the local optima. Over a
     short time it cannot.
     """
-    active = [k for k in range(1, len(climbers), 2) if not climbers[k].ending]
-    experiment = climbers[0].problem.experiment
+    active = [k for k in range(1, len(searches), 2) if not searches[k].status]
+    experiment = searches[0].objective.experiment
     seen = experiment.observations
-    elapsed = seen.time - np.array([experiment.starts[label] for label in seen.series])
+    elapsed = seen.time - np.array([experiment.start_times[label] for label in seen.series])
     for share in _WINDOWS if active else ():
         used = elapsed <= share * elapsed.max()
-        if np.sum(used & (elapsed > 0)) > 2 * len(climbers[0].movable):
-            descend(climbers, active, method, Round(used, 0.01, _WINDOW_STEPS, most_runs // 2))
+        if np.sum(used & (elapsed > 0)) > 2 * len(searches[0].movable):
+            descend(
+                searches, active, method, Limits(used, _WINDOW_AIM, _WINDOW_STEPS, max_runs // 2)
+            )
     for k in active:
-        climbers[k].rescale()
+        searches[k].rescale()
 
 
-def _ending(climber: Climber, earlier: float, lead: float, most_runs: int) -> str:
-    (gain, step), progress = climber.prospect(), climber.log_likelihood - earlier
+def _status(search: LocalSearch, earlier: float, lead: float, max_runs: int) -> Status:
+    (gain, step), progress = search.predicted_gain(), search.log_likelihood - earlier
     if gain < _AIM:
         return "converged"
-    if climber.runs >= most_runs:
+    if search.runs >= max_runs:
         return "converged" if gain < _ENOUGH else "runs"
     if progress < 10 * _AIM:
-        # Data without noise make the likelihood so steep that any bump is a large one.
+        # Data without noise make the likelihood so steep that any bump is a large one. So a step
+        # that changes only the values' last trustworthy digits counts as convergence too.
         is_close = gain < _ROUGH or np.abs(step).max() < by_precision(1e-4, 1e-3)
         return "converged" if is_close else "stalled"
-    behind = lead - climber.log_likelihood
-    return "hopeless" if behind > 10 and progress < behind / 20 else ""
+    behind = lead - search.log_likelihood
+    return "hopeless" if behind > _FAR_BEHIND and progress < behind / _MOST_ROUNDS else ""

@@ -12,8 +12,8 @@ from ..._model.model import Model
 from ..._model.numbers import by_precision
 from ..._text import aligned, listed, paragraph
 from .differences import UNKNOWN, Differences, direction_of
-from .quantities import Quantity, find_quantities, parameter_names, start_names
-from .runs import Line, pulled_back, require_success
+from .quantities import VariedQuantity, find_quantities, parameter_names, start_names
+from .runs import Arrays, Perturbation, pulled_back, require_success
 from .suspects import Suspects, find_suspects
 
 _ADVICE = {
@@ -138,27 +138,24 @@ def check_gradients(
         raise InputError("A gradient check needs two or more times, such as np.arange(0, 101).")
     quantities = _everything(plan) if parameters is None else find_quantities(plan, parameters)
     suspects = find_suspects(plan.inputs.model)
-    lines = {q.name: Line(plan, quantities, q, direction_of(q)) for q in quantities}
-    require_success(plan, lines[quantities[0].name].at(0.0))
-    wrong = _wrong_in_reverse(plan, quantities, lines) if reverse else set()
-    findings = {}
-    for quantity in quantities:
-        found = _examine(lines.pop(quantity.name), quantity, suspects, max_error)
-        is_wrong = found.ok and quantity.name in wrong
-        findings[quantity.name] = found._replace(cause="reverse mode") if is_wrong else found
+    moves = [Perturbation(plan, quantities, q, direction_of(q)) for q in quantities]
+    outputs = require_success(plan, moves[0].at(0.0)).outputs
+    wrong = _wrong_in_reverse(moves, outputs) if reverse else set()
+    findings = {move.quantity.name: _examine(move, suspects, max_error) for move in moves}
+    findings |= {n: findings[n]._replace(cause="reverse mode") for n in wrong if findings[n].ok}
     return GradientCheck(findings, type(model).__name__, suspects)
 
 
-def _everything(plan: Plan) -> list[Quantity]:
+def _everything(plan: Plan) -> list[VariedQuantity]:
     parameters = parameter_names(plan.inputs.model)
     found = find_quantities(plan, parameters + start_names(plan))
     return [q for q in found if q.key in parameters or q.whole.any()]
 
 
-def _examine(line: Line, quantity: Quantity, suspects: Suspects, max_error: float) -> Finding:
-    if not all(np.isfinite(slope).all() for slope in line.at(0.0).slopes.values()):
+def _examine(move: Perturbation, suspects: Suspects, max_error: float) -> Finding:
+    if not all(np.isfinite(slope).all() for slope in move.at(0.0).slopes.values()):
         return Finding(*UNKNOWN, "not finite")
-    differences, is_sharp = Differences(line.at, quantity, max_error), line.plan.program.sharp
+    differences, is_sharp = Differences(move.at, move.quantity, max_error), move.plan.program.sharp
     near = differences.near()
     # Declared thresholds make true jumps too, but few, and the gradient is right between them.
     wide = differences.wide(forgive_one_jump=not (is_sharp or suspects.jumps))
@@ -168,7 +165,7 @@ def _examine(line: Line, quantity: Quantity, suspects: Suspects, max_error: floa
     causes = {
         "runs fail": near is UNKNOWN,
         "book scheme": is_sharp,
-        "zero": near.error > max_error and not quantity.values.any(),
+        "zero": near.error > max_error and not move.quantity.values.any(),
         "stopped gradient": near.error > max_error and bool(suspects.stops),
         "hidden jump": bool(suspects.jumps),
         "on a jump": differences.sits_on_a_jump(),
@@ -177,17 +174,17 @@ def _examine(line: Line, quantity: Quantity, suspects: Suspects, max_error: floa
     return Finding(*worst, next(cause for cause, holds in causes.items() if holds))
 
 
-def _wrong_in_reverse(plan: Plan, quantities: list[Quantity], lines: dict[str, Line]) -> set[str]:
-    """Both modes must give the same derivative of a random sum of the outputs."""
-    random, outputs = np.random.default_rng(0), lines[quantities[0].name].at(0.0).outputs
+def _wrong_in_reverse(moves: list[Perturbation], outputs: Arrays) -> set[str]:
+    """The dot-product test: both modes must give the same derivative of a random sum of outputs."""
+    random, rounding = np.random.default_rng(0), by_precision(1e-6, 1e-2)  # over a whole run
     weights = {
         name: (random.uniform(0.5, 1.0, x.shape) / (np.abs(x).sum() or 1.0)).astype(x.dtype)
         for name, x in outputs.items()
     }
-    gradient, wrong = pulled_back(plan, quantities, weights), set()
-    for quantity in quantities:
-        terms = [weights[n] * x for n, x in lines[quantity.name].at(0.0).slopes.items()]
+    gradient, wrong = pulled_back(moves[0].plan, [x.quantity for x in moves], weights), set()
+    for move in moves:
+        quantity, terms = move.quantity, [weights[n] * x for n, x in move.at(0.0).slopes.items()]
         gap = np.sum(gradient[quantity.key] * direction_of(quantity)) - sum(map(np.sum, terms))
-        if not abs(gap) <= by_precision(1e-6, 1e-2) * (1 + sum(np.abs(x).sum() for x in terms)):
+        if not abs(gap) <= rounding * (1 + sum(np.abs(x).sum() for x in terms)):
             wrong.add(quantity.name)
     return wrong

@@ -1,8 +1,11 @@
-"""Finite differences against autodiff, along one line of runs.
+"""Finite differences against autodiff, along one direction.
 
 Small steps alone prove little: between its jumps a staircase has just the slope that autodiff
 reports. So the change over a wide step is also held against the integral of the derivative over
-that step. Curvature cancels in that comparison, and jumps do not.
+that step, by Simpson's rule. Curvature cancels in that comparison, and jumps do not:
+
+    near   (f(b) - f(a)) / (b - a)  against  f'(0),  central or else one-sided
+    wide   (f(b) - f(a)) / (b - a)  against  ∫ f' / (b - a),  on 5 or else 33 points
 """
 
 import functools
@@ -13,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._model.numbers import by_precision
-from .quantities import Quantity
-from .runs import Arrays, Sample
+from .quantities import VariedQuantity
+from .runs import Arrays, DualRun
 
 _WIDE = 0.02  # half the wide step, relative to the value
 _MOST_CHANGE = 0.2  # the relative change of the outputs to which that step is cut
@@ -22,7 +25,7 @@ _NO_EFFECT = 0.02  # a relative sensitivity; errors are never measured against a
 _TRIMMED = 0.1  # the share of times left out, since an output jumps as a crossing passes its time
 
 
-class Comparison(NamedTuple):
+class Discrepancy(NamedTuple):
     """Root-mean-square relative sensitivities by both methods, and their relative difference."""
 
     autodiff: float
@@ -30,10 +33,10 @@ class Comparison(NamedTuple):
     error: float
 
 
-UNKNOWN = Comparison(math.nan, math.nan, math.inf)
+UNKNOWN = Discrepancy(math.nan, math.nan, math.inf)
 
 
-def direction_of(quantity: Quantity) -> np.ndarray:
+def direction_of(quantity: VariedQuantity) -> np.ndarray:
     """A move by about the quantity's own size. Elements move unequally, lest errors cancel."""
     sizes = np.abs(quantity.whole) if quantity.values.any() else 1.0
     uneven = np.random.default_rng(0).uniform(0.5, 1.0, quantity.whole.shape)
@@ -43,7 +46,9 @@ def direction_of(quantity: Quantity) -> np.ndarray:
 class Differences:
     """`at` gives the run at a distance along the quantity's direction."""
 
-    def __init__(self, at: Callable[[float], Sample], quantity: Quantity, tolerance: float) -> None:
+    def __init__(
+        self, at: Callable[[float], DualRun], quantity: VariedQuantity, tolerance: float
+    ) -> None:
         self.at = functools.cache(at)
         self.tolerance, self.centre = tolerance, self.at(0.0)
         self.sizes = {name: _rms(x) for name, x in self.centre.outputs.items()}
@@ -54,9 +59,11 @@ class Differences:
         self.sensitivity = _rms(self._table(self.centre.slopes))
         self.reach = _WIDE / max(1.0, self.sensitivity * _WIDE / _MOST_CHANGE)
 
-    def near(self) -> Comparison:
+    def near(self) -> Discrepancy:
         """The best of several small steps: any one may straddle a merger or a corner."""
         best, slopes = UNKNOWN, self._table(self.centre.slopes)
+        # Shares of the wide step: one well clear of rounding, one that seldom meets a corner, and
+        # one that averages over small bumps.
         for fraction in (by_precision(1e-3, 0.1), by_precision(1e-5, 0.02), 0.05):
             step = fraction * self.reach
             for ends in ((-step, step), (0.0, step), (-step, 0.0)):
@@ -66,7 +73,7 @@ class Differences:
                     return best
         return best
 
-    def wide(self, *, forgive_one_jump: bool) -> Comparison:
+    def wide(self, *, forgive_one_jump: bool) -> Discrepancy:
         """Over a wide step, with more runs, and then a shorter step, where the curve needs them."""
         found = UNKNOWN
         for reach in self.reach / 8.0 ** np.arange(4):
@@ -80,7 +87,7 @@ class Differences:
             if not self._can_run(*points):
                 continue
             found = self._over(points)
-            if found.error > self.tolerance and forgive_one_jump:
+            if found.error > self.tolerance and forgive_one_jump:  # one side is then free of it
                 found = min(found, self._over(points[:15]), self._over(points[18:]), key=_error)
             doubt = _compare(self._mean_slope(points[::2]), self._mean_slope(points)).error
             if found.error <= self.tolerance or doubt < found.error / 2:
@@ -99,7 +106,7 @@ class Differences:
     def _can_run(self, *points: float) -> bool:
         return all(self.lowest <= x <= self.highest and self.at(x).ok for x in points)
 
-    def _over(self, points: list[float]) -> Comparison:
+    def _over(self, points: list[float]) -> Discrepancy:
         return _compare(self._mean_slope(points), self._quotient(points[0], points[-1]))
 
     def _quotient(self, low: float, high: float) -> np.ndarray:
@@ -118,16 +125,16 @@ class Differences:
         return np.concatenate(columns, axis=1, dtype=float)
 
 
-def _compare(autodiff: np.ndarray, differences: np.ndarray) -> Comparison:
+def _compare(autodiff: np.ndarray, differences: np.ndarray) -> Discrepancy:
     gaps = np.abs(autodiff - differences)
     if not np.isfinite(gaps).all():
         return UNKNOWN
     kept = np.argsort(gaps, axis=0)[: len(gaps) - int(_TRIMMED * len(gaps))]
     own, other, gap = (_rms(np.take_along_axis(x, kept, 0)) for x in (autodiff, differences, gaps))
-    return Comparison(own, other, gap / max(other, _NO_EFFECT))
+    return Discrepancy(own, other, gap / max(other, _NO_EFFECT))
 
 
-def _error(comparison: Comparison) -> float:
+def _error(comparison: Discrepancy) -> float:
     return comparison.error
 
 

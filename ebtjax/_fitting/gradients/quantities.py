@@ -20,7 +20,7 @@ from ..._model.model import Model, value_of, with_values
 from ..._model.start import START, combine_starts, default_start
 
 
-class Quantity(NamedTuple):
+class VariedQuantity(NamedTuple):
     """A parameter or an entry of the start, or one element of either."""
 
     key: str  # the name of the whole
@@ -42,27 +42,27 @@ class Quantity(NamedTuple):
     def values(self) -> np.ndarray:
         return self.whole[self.mask > 0]
 
-    def elements(self) -> list["Quantity"]:
+    def elements(self) -> list["VariedQuantity"]:
         if self.element is not None or self.whole.size == 1:
             return [self]
         return [self._replace(element=k) for k in range(self.whole.size)]
 
 
-def find_quantities(plan: Plan, names: str | Iterable[str]) -> list[Quantity]:
+def find_quantities(plan: Plan, names: str | Iterable[str]) -> list[VariedQuantity]:
     names = [names] if isinstance(names, str) else list(names)
     if not names:
         raise InputError('Name at least one parameter, as in ["mu", "start.food"].')
     return [find_quantity(plan, name) for name in dict.fromkeys(names)]
 
 
-def find_quantity(plan: Plan, name: str) -> Quantity:
+def find_quantity(plan: Plan, name: str) -> VariedQuantity:
     key, index = str(name), None
     if element := re.fullmatch(r"(.+)\[(\d+)\]", key):
         key, index = element[1], int(element[2])
     whole, declaration = (_of_start if key.startswith(START) else _of_model)(plan, key)
     if index is not None and index >= np.size(whole):
         raise InputError(f"There is no {name}: {key} has {np.size(whole)} values, counted from 0.")
-    return Quantity(key, index, np.asarray(whole), declaration)
+    return VariedQuantity(key, index, np.asarray(whole), declaration)
 
 
 def parameter_names(model: Model) -> list[str]:

@@ -21,12 +21,12 @@ from ..._errors import InputError, SolverError
 from ..._model.model import value_of
 from ..._model.numbers import float_type
 from ..._model.start import START
-from .quantities import Quantity, replaced, start_of
+from .quantities import VariedQuantity, replaced, start_of
 
 Arrays = dict[str, Any]
 
 
-class Sample(NamedTuple):
+class DualRun(NamedTuple):
     """A run's outputs, and their derivatives along one direction."""
 
     outputs: Arrays
@@ -38,34 +38,38 @@ class Sample(NamedTuple):
         return not self.failure
 
 
-class Line:
+class Perturbation:
     """The runs that are reached by moving one quantity along a direction.
 
-    All lines through the same `quantities` share one compiled program.
+    All perturbations among the same `quantities` share one compiled program.
     """
 
     def __init__(
-        self, plan: Plan, quantities: list[Quantity], moved: Quantity, direction: np.ndarray
+        self,
+        plan: Plan,
+        quantities: list[VariedQuantity],
+        moved: VariedQuantity,
+        direction: np.ndarray,
     ) -> None:
-        self.plan, self._key, self._direction = plan, moved.key, direction
+        self.plan, self.quantity, self._direction = plan, moved, direction
         self._zeros = {q.key: np.zeros_like(q.whole) for q in quantities}
 
     def shifts(self, distance: float) -> Arrays:
-        dtype = self._zeros[self._key].dtype
-        return self._zeros | {self._key: np.asarray(distance * self._direction, dtype)}
+        shift = np.asarray(distance * self._direction, self.quantity.whole.dtype)
+        return self._zeros | {self.quantity.key: shift}
 
-    def at(self, distance: float) -> Sample:
+    def at(self, distance: float) -> DualRun:
         found = _along(*_arguments(self.plan), self.shifts(distance), self.shifts(1.0))
         outputs, slopes, verdict = jax.device_get(found)
-        return Sample(outputs, slopes, _failures(self.plan, verdict)[0])
+        return DualRun(outputs, slopes, _failures(self.plan, verdict)[0])
 
-    def without_slopes(self, distance: float) -> Sample:
+    def without_slopes(self, distance: float) -> DualRun:
         """Quicker to compile, where no derivative is wanted."""
         outputs, verdict = jax.device_get(_plain(*_arguments(self.plan), self.shifts(distance)))
-        return Sample(outputs, {}, _failures(self.plan, verdict)[0])
+        return DualRun(outputs, {}, _failures(self.plan, verdict)[0])
 
 
-def pulled_back(plan: Plan, quantities: list[Quantity], weights: Arrays) -> Arrays:
+def pulled_back(plan: Plan, quantities: list[VariedQuantity], weights: Arrays) -> Arrays:
     """The gradient of a weighted sum of the outputs, by reverse mode."""
     zeros = {q.key: np.zeros_like(q.whole) for q in quantities}
     return jax.device_get(_reverse(*_arguments(plan), zeros, weights))
@@ -101,7 +105,7 @@ def outputs_at(plan: Plan, values: Arrays) -> tuple[Arrays, Verdict]:
     return _plain(plan.program, plan.timetable, plan.tolerance, inputs, {})
 
 
-def require_success(plan: Plan, sample: Sample, when: str = "") -> Sample:
+def require_success(plan: Plan, sample: DualRun, when: str = "") -> DualRun:
     if not sample.ok:
         name = plan.program.blueprint.layout.name
         raise SolverError(f"{name} failed{when}. " + sample.failure)

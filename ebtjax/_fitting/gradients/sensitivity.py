@@ -10,8 +10,8 @@ from ..._engine.plan import make_plan
 from ..._errors import InputError, SolverError, UnknownNameError, unknown_name
 from ..._model.model import Model
 from ..._text import aligned
-from .quantities import Quantity, find_quantities, parameter_names
-from .runs import Arrays, Line, refuse_book_scheme, require_success
+from .quantities import VariedQuantity, find_quantities, parameter_names
+from .runs import Arrays, Perturbation, refuse_book_scheme, require_success
 
 if TYPE_CHECKING:
     import pandas
@@ -97,15 +97,15 @@ def sensitivity(
     """
     plan = make_plan(model, times, **options)
     quantities = find_quantities(plan, parameter_names(model) if parameters is None else parameters)
-    lines = [Line(plan, quantities, q, q.mask * q.whole) for q in quantities]
+    moves = [Perturbation(plan, quantities, q, q.mask * q.whole) for q in quantities]
     if change is None:
         refuse_book_scheme(plan, ", or finite changes such as change=0.2")
-        base = require_success(plan, lines[0].at(0.0)).outputs
-        slopes = [_derivatives(line, q) for line, q in zip(lines, quantities, strict=True)]
+        base = require_success(plan, moves[0].at(0.0)).outputs
+        slopes = [_derivatives(move) for move in moves]
     else:
         change = _checked_changes(change, quantities)
-        base = require_success(plan, lines[0].without_slopes(0.0)).outputs
-        slopes = [_quotients(x, q, change, base) for x, q in zip(lines, quantities, strict=True)]
+        base = require_success(plan, moves[0].without_slopes(0.0)).outputs
+        slopes = [_quotients(move, change, base) for move in moves]
     values = {
         quantity.name: {name: x / np.where(base[name], base[name], np.nan) for name, x in s.items()}
         for quantity, s in zip(quantities, slopes, strict=True)
@@ -114,17 +114,17 @@ def sensitivity(
     return Sensitivity(plan.times, outputs, tuple(values), change, model.time_unit, values)
 
 
-def _derivatives(line: Line, quantity: Quantity) -> Arrays:
-    slopes = line.at(0.0).slopes
+def _derivatives(move: Perturbation) -> Arrays:
+    slopes = move.at(0.0).slopes
     if not all(np.isfinite(slope).all() for slope in slopes.values()):
         raise SolverError(
-            f"The derivative by {quantity.name} is not finite. ebt.check_gradients names the "
+            f"The derivative by {move.quantity.name} is not finite. ebt.check_gradients names the "
             "likely cause; finite changes such as change=0.01 need no derivative."
         )
     return slopes
 
 
-def _checked_changes(change: Any, quantities: list[Quantity]) -> np.ndarray:
+def _checked_changes(change: Any, quantities: list[VariedQuantity]) -> np.ndarray:
     changes = np.asarray(change)
     is_numeric = changes.dtype.kind in "fiu" and changes.size and changes.ndim < 2
     if not is_numeric or not np.all(np.isfinite(changes) & (changes != 0)):
@@ -141,11 +141,11 @@ def _checked_changes(change: Any, quantities: list[Quantity]) -> np.ndarray:
     return changes.astype(float)
 
 
-def _quotients(line: Line, quantity: Quantity, changes: np.ndarray, base: Arrays) -> Arrays:
+def _quotients(move: Perturbation, changes: np.ndarray, base: Arrays) -> Arrays:
     rows = []
     for change in changes.flat:
-        when = f" with {quantity.name} changed by {100 * change:+g}%"
-        outputs = require_success(line.plan, line.without_slopes(change), when).outputs
+        when = f" with {move.quantity.name} changed by {100 * change:+g}%"
+        outputs = require_success(move.plan, move.without_slopes(change), when).outputs
         rows.append({name: (outputs[name] - x) / change for name, x in base.items()})
     return {n: np.reshape([row[n] for row in rows], changes.shape + base[n].shape) for n in base}
 

@@ -1,8 +1,6 @@
 """Observations joined to the runs that predict them: what fits and likelihoods share."""
 
-import functools
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -10,12 +8,11 @@ import numpy as np
 
 from ..._engine.plan import Plan, make_plan
 from ..._engine.state import State
-from ..._errors import InputError, advice, mention, unknown_name
+from ..._errors import InputError, advice, check_known, mention
 from ..._model.model import Model
-from ..gradients.quantities import Quantity, find_quantity
+from ..gradients.quantities import VariedQuantity, find_quantity
 from ..gradients.runs import Arrays, refuse_book_scheme
-from .data import EXPOSURE, Data, label_of, read_data
-from .observations import Observations, collect, families_of
+from .observations import EXPOSURE, Data, collect, families_of, label_of, read_data
 
 SERIES_MARK = "@"
 
@@ -23,7 +20,7 @@ SERIES_MARK = "@"
 class Target(NamedTuple):
     """A quantity in one series, as "K@pond1", or in all of them."""
 
-    quantity: Quantity
+    quantity: VariedQuantity
     series: str | None = None
 
     @property
@@ -31,20 +28,19 @@ class Target(NamedTuple):
         return self.quantity.name + ("" if self.series is None else SERIES_MARK + self.series)
 
 
-@dataclass(frozen=True)
-class Series:
+class Series(NamedTuple):
     """One run of the model.
 
     Attributes:
         known: the values that the data set for it.
-        members: its observations.
+        positions: of its observations.
         picks: for each of them, its place among the run's outputs, flattened and joined.
     """
 
     label: str
     plan: Plan
     known: Arrays
-    members: slice
+    positions: slice
     picks: np.ndarray
 
     def values(self, assigned: Iterable[tuple[Target, Any]]) -> Arrays:
@@ -77,27 +73,23 @@ class Experiment:
             start_time = options["start"].time
         self.model, self.options, self.start_time_is_given = model, options, start_time is not None
         self.families = families_of(table, errors)
-        self.starts = _start_times(table, start_time)
+        self.start_times = _start_times(table, start_time)
         # Series that begin together share their times, and so a compiled program.
-        plans = {first: self._plan(table, first) for first in set(self.starts.values())}
-        self.plan = plans[next(iter(self.starts.values()))]
+        plans = {first: self._plan(table, first) for first in set(self.start_times.values())}
+        self.plan = plans[next(iter(self.start_times.values()))]
         refuse_book_scheme(self.plan)
-        self.observations: Observations = collect(table, self.families, list(self.starts))
-        self.series = [self._series(table, k, plans[t]) for k, t in enumerate(self.starts.values())]
-
-    @functools.cached_property
-    def members(self) -> dict[str, np.ndarray]:
-        """The positions of each output's observations."""
-        return {name: np.flatnonzero(self.observations.output == name) for name in self.families}
+        self.observations = collect(table, self.families, list(self.start_times))
+        self.series = [self._series(table, k, plans[t]) for k, t in self.start_times.items()]
+        # Of each output's observations.
+        self.positions = {n: np.flatnonzero(self.observations.output == n) for n in self.families}
 
     def target(self, name: str) -> Target:
         key, mark, label = str(name).partition(SERIES_MARK)
-        if mark and (label not in self.starts or not label):
-            raise InputError(unknown_name("series", label, filter(None, self.starts)))
+        check_known("series", [label] if mark else [], filter(None, self.start_times))
         return Target(find_quantity(self.plan, key), label if mark else None)
 
     def _plan(self, table: Data, first: float) -> Plan:
-        labels = [label for label, time in self.starts.items() if time == first]
+        labels = [label for label, time in self.start_times.items() if time == first]
         times = np.union1d([first], table.times[np.isin(table.labels, labels)])
         if len(times) < 2:
             raise InputError(
@@ -119,8 +111,8 @@ class Experiment:
         wanted = [name for name in table.observed if name not in classed]
         return make_plan(self.model, times, outputs=wanted, **self.options)
 
-    def _series(self, table: Data, position: int, plan: Plan) -> Series:
-        label, seen = list(self.starts)[position], self.observations
+    def _series(self, table: Data, label: str, plan: Plan) -> Series:
+        seen = self.observations
         own = np.flatnonzero(seen.series == label)
         picks, offset = np.zeros(len(own), int), 0
         for name, values in table.observed.items():
@@ -129,7 +121,7 @@ class Experiment:
             picks[found - own[0]] = offset + rows * values.shape[1] + seen.size_class[found]
             offset += len(plan.times) * values.shape[1]
         known = {name: _known_value(table, name, label, plan) for name in table.known}
-        return Series(label, plan, known, slice(own[0], own[-1] + 1), picks)
+        return Series(label, plan, known=known, positions=slice(own[0], own[-1] + 1), picks=picks)
 
 
 def _precedence(target: Target) -> tuple[bool, bool]:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._errors import InputError, unknown_name
+from ..._errors import InputError, check_known
 from ..._model.model import Model
 from ..._model.numbers import float_type
 from ..gradients.runs import outputs_at
@@ -46,10 +46,10 @@ def likelihood(
         checks += [_in_range(*pair) for pair in assigned] + [x > 0 for x in scales.values()]
         total = jnp.zeros((), float_type())
         for name, family in experiment.families.items():
-            own = experiment.members[name]
+            own = experiment.positions[name]
             mean = jnp.maximum(means[own], family.floor())
             observed = experiment.observations.value[own]
-            total += family.log_density(observed, mean, scales.get(name)).sum()
+            total += jnp.sum(family.log_density(observed, mean, scales.get(name, 1.0)))
         return jnp.where(jnp.all(jnp.array(checks)), total, -jnp.inf)
 
     return log_likelihood
@@ -57,9 +57,7 @@ def likelihood(
 
 def _take_scales(experiment: Experiment, arrays: dict[str, Array]) -> dict[str, Array]:
     needed = {SCALE + name: name for name, f in experiment.families.items() if f.has_scale}
-    for name in arrays:
-        if str(name).startswith(SCALE) and name not in needed:
-            raise InputError(unknown_name("scale", name, needed))
+    check_known("scale", [name for name in arrays if str(name).startswith(SCALE)], needed)
     for name, output in needed.items():
         if name not in arrays or arrays[name].ndim:
             family = experiment.families[output].name
@@ -88,7 +86,7 @@ def _predictions(
     means, went_well = [], []
     for series in experiment.series:
         outputs, verdict = outputs_at(series.plan, series.values(assigned))
-        means.append(jnp.concatenate([outputs[n].ravel() for n in experiment.families]))
-        means[-1] = means[-1][series.picks]
+        joined = jnp.concatenate([outputs[name].ravel() for name in experiment.families])
+        means.append(joined[series.picks])
         went_well.append(verdict.cause == 0)
     return jnp.concatenate(means) * experiment.observations.exposure, went_well

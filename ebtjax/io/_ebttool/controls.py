@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, check_count
 from .._files.atomic import atomic_path
 from .._files.decode import FilePath, decode, error_at, read_bytes
-from .states import NUMBER, check_counts, name_all, take, words
+from .states import NUMBER, name_all, take, words
 
 _SETTINGS = ("accuracy", "cycle", "zero_tolerance", "max_time", "output_interval", "state_interval")
 _FIRST_TOLERANCE = len(_SETTINGS) + 1  # after the minimum number
@@ -67,8 +67,8 @@ def read_cvf(
     The number of lines must fit the dimensions, with or without six lines for a bifurcation run.
     `ignore_surplus` drops values beyond those that a line needs, as EBTtool does.
     """
-    check_counts(1, population_nr=population_nr)
-    check_counts(0, i_state_dim=i_state_dim)
+    check_count("population_nr", population_nr)
+    check_count("i_state_dim", i_state_dim, 0)
     names = name_all(parameters, "parameters")
     entries = _entries(path, encoding)
     _check_layout(entries, path, i_state_dim, len(names))

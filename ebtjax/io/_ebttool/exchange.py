@@ -18,10 +18,12 @@ from ..._model.model import Model, forcings_of
 from ..._model.probe import blueprint_of
 from .._files.atomic import check_target
 from .._files.decode import FilePath
+from .._tables.inputs import scalar_parameters
 from .controls import EbtToolControls, read_cvf, write_cvf
 from .states import EbtToolCohorts, EbtToolState, read_isf, write_isf
 
 Order = Sequence[str | None]  # a file's values by name; None for one that the model lacks
+_SAME_TIME = 1e-9  # a share of the interval: far above rounding, far below any that is meant
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +83,7 @@ def read_ebttool(
         start, time = _as_start(state, blueprint_of(model), variables, columns), state.time
     if cvf is None:
         return EbtToolRun(model, start, time, np.array([time]), {})
-    known = _scalar_parameters(model)
+    known = list(scalar_parameters(model))
     controls = read_cvf(cvf, parameters=len(known if parameters is None else parameters), **shared)
     names = _labelled(controls, known, cvf) if parameters is None else parameters
     values = _named(_checked(names, known, "parameter"), controls.parameters.values())
@@ -151,7 +153,8 @@ def _orders(
     columns, growing = {}, width
     for name, order in i_states.items():
         own = populations[name]
-        for absent in set(own.units) - set(_checked(order, list(own.units), "i-state")):
+        _checked(order, list(own.units), "i-state")
+        if absent := next((name for name in own.units if name not in order), None):
             raise InputError(f"i_states does not say where {own.qualified(absent)} stands.")
         columns[name] = [*order, *[None] * (width - len(order))]
         growing = min([growing, *(k for k, x in enumerate(order) if x and x not in own.growing)])
@@ -163,8 +166,8 @@ def _checked(order: Order, known: Sequence[str], kind: str) -> Order:
     names = [name for name in order if name is not None]
     if isinstance(order, str) or len(set(names)) != len(names):
         raise InputError(f"The order of the {kind}s must be a list with no name twice: {order!r}.")
-    for name in (name for name in names if name not in known):
-        raise InputError(f"{unknown_name(kind, name, known)} Write None to skip a value.")
+    if strays := [name for name in names if name not in known]:
+        raise InputError(f"{unknown_name(kind, strays[0], known)} Write None to skip a value.")
     return order
 
 
@@ -192,10 +195,6 @@ def _cohorts(columns: Mapping[str, np.ndarray], order: Order, growing: int) -> E
     return EbtToolCohorts(number, table[:, :growing], table[:, growing:])
 
 
-def _scalar_parameters(model: Model) -> list[str]:
-    return [name for name, each in parameters_of(model).items() if not each.shape]
-
-
 def _labelled(controls: EbtToolControls, known: Sequence[str], path: FilePath) -> list[str]:
     """The parameter that each label begins with, or names before an equals sign."""
     names = []
@@ -218,8 +217,8 @@ def _output_times(controls: EbtToolControls, first: float, path: FilePath) -> np
             "Correct the interval or the maximum time."
         )
     between = multiples(every, 0.0, first, last)
-    between = between[(between > first + 1e-9 * every) & (between < last - 1e-9 * every)]
-    return np.unique([first, *between, last])
+    is_inside = (between > first + _SAME_TIME * every) & (between < last - _SAME_TIME * every)
+    return np.unique([first, *between[is_inside], last])
 
 
 def _controls(
@@ -229,14 +228,14 @@ def _controls(
     order: Sequence[str] | None,
     shape: tuple[int, int],
 ) -> EbtToolControls:
-    known, cycle = _scalar_parameters(model), model.settings.replace(cycle=cycle).cycle
+    known, cycle = list(scalar_parameters(model)), model.settings.replace(cycle=cycle).cycle
     steps = np.diff(checked_times([0] if times is None else times))
-    if cycle is None or not steps.size or not np.allclose(steps, steps[0], rtol=1e-9, atol=0):
+    if cycle is None or not steps.size or not np.allclose(steps, steps[0], rtol=_SAME_TIME, atol=0):
         raise InputError("A .cvf needs a cycle, and times= with two or more evenly spaced times.")
     names = known if order is None else list(order)
     if None in _checked(names, known, "parameter"):
         raise InputError("Every parameter of a .cvf needs a value, so each must be the model's.")
-    for name in set(names) & set(forcings_of(model)):
+    if name := min(set(names) & set(forcings_of(model)), default=None):
         raise InputError(f"{name} varies in time, which a .cvf cannot hold.")
     declared = parameters_of(model)
     return EbtToolControls(

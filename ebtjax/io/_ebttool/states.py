@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._errors import InputError, advice
+from ..._errors import InputError, advice, check_count
 from .._files.atomic import atomic_path
 from .._files.decode import MEMORY_LIMIT, FilePath, decode, error_at, read_bytes
 
@@ -60,8 +60,10 @@ def read_isf(
     more values than they allow is an error, unless `ignore_surplus` drops the rest as EBTtool does.
     A population whose numbers are all zero has no cohorts.
     """
-    check_counts(1, environ_dim=environ_dim, population_nr=population_nr)
-    check_counts(0, i_state_dim=i_state_dim, i_const_dim=i_const_dim)
+    check_count("environ_dim", environ_dim)
+    check_count("population_nr", population_nr)
+    check_count("i_state_dim", i_state_dim, 0)
+    check_count("i_const_dim", i_const_dim, 0)
     records = _records(path, MEMORY_LIMIT)
     environment, used = _environment(records, path, environ_dim, ignore_surplus)
     groups = groupby(records[used:], key=lambda record: bool(record[1]))
@@ -141,16 +143,10 @@ def read_out(
     return pd.DataFrame(dict(zip(names, np.array(rows).T, strict=True)))
 
 
-def check_counts(least: int, **counts: int) -> None:
-    for name, count in counts.items():
-        if not isinstance(count, int | np.integer) or count < least:
-            raise InputError(f"{name} must be a whole number, at least {least}, not {count!r}.")
-
-
 def name_all(names: int | Sequence[str], option: str) -> list[str]:
     """The names as given, or for a count, EBTtool's own: output[0], output[1] and so on."""
     if isinstance(names, int | np.integer):
-        check_counts(0, **{option: int(names)})
+        check_count(option, int(names), 0)
         return [f"{option.removesuffix('s')}[{i}]" for i in range(names)]
     if isinstance(names, str) or len(set(names)) != len(names):
         raise InputError(f"{option} must be a count or a list of distinct names, not {names!r}.")

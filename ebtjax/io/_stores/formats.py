@@ -1,14 +1,20 @@
-"""The name and version that every stored file carries, and the stored form of a state."""
+"""The name and version that every stored file carries, and the stored forms of runs and states."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..._engine.cohorts import Cohorts, Ledger, World
+from ..._engine.run import Run
 from ..._engine.state import State, origin_of, points_of, regimes_of, world_of
 from ..._errors import InputError
 from .._files.decode import FilePath
+
+if TYPE_CHECKING:
+    import xarray
 
 RESULT, STATE = "ebtjax result", "ebtjax state"
 _VERSIONS = {RESULT: 1, STATE: 1}
@@ -29,6 +35,22 @@ def check_stamp(found: Mapping[str, Any], kind: str, path: FilePath) -> None:
             f"{path} has format version {found.get('format_version')}, and this ebtjax reads up "
             f"to {_VERSIONS[kind]}. Upgrade ebtjax."
         )
+
+
+def stamped(result: Run) -> "xarray.Dataset":
+    dataset = result.to_xarray()
+    # Text of any length has a type that other programs know; NumPy's of fixed length has none.
+    coords = dataset.coords.items()
+    labels = {name: x.astype(object).variable for name, x in coords if x.dtype.kind == "U"}
+    return dataset.assign_coords(labels).assign_attrs(stamp(RESULT))
+
+
+@contextlib.contextmanager
+def quiet_zarr() -> Iterator[None]:
+    """xarray looks for consolidated metadata first, though Zarr calls it an extension."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        yield
 
 
 def taken_apart(state: State) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -1,25 +1,27 @@
-"""Save a run or an ensemble, as a table or as NetCDF or Zarr."""
+"""Saves in one go: runs as a table, NetCDF or Zarr, and a state as NumPy arrays with a header."""
 
-import contextlib
 import itertools
-import warnings
+import json
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
+from zipfile import BadZipFile
 
 import numpy as np
 
 from ..._engine.run import Run
+from ..._engine.state import State
 from ..._ensemble.result import Ensemble
 from ..._errors import InputError, import_extra
 from .._files.atomic import atomic_path, atomic_store, check_target
 from .._files.decode import FilePath
 from .._tables.write import write_table
-from .formats import RESULT, stamp
+from .formats import STATE, check_stamp, put_together, quiet_zarr, stamped, taken_apart
+from .store import final_state
 
 if TYPE_CHECKING:
     import pandas as pd
-    import xarray
 
 TABLES = (".csv", ".tsv", ".xlsx")
 ENDINGS = (*TABLES, ".nc", ".zarr")
@@ -57,21 +59,33 @@ def members_path(path: Path) -> Path:
     return path.with_suffix(f".members{path.suffix}")
 
 
-def stamped(result: Run) -> "xarray.Dataset":
-    dataset = result.to_xarray()
-    # Text of any length has a type that other programs know; NumPy's of fixed length has none.
-    labels = {n: x.astype(object) for n, x in dataset.coords.items() if x.dtype.kind == "U"}
-    return dataset.assign_coords({n: x.variable for n, x in labels.items()}).assign_attrs(
-        stamp(RESULT)
-    )
+def save_state(state: State, path: FilePath, *, overwrite: bool = False) -> None:
+    """Save a run's or an ensemble's `final` exactly, to a file that ends in .npz."""
+    if not isinstance(state, State):
+        raise InputError(f"Expected a state such as run.final, not a {type(state).__name__}.")
+    if Path(path).suffix.lower() != ".npz":
+        raise InputError(f"A state is saved as a NumPy archive, so {path} must end in .npz.")
+    header, arrays = taken_apart(state)
+    with atomic_path(path, overwrite=overwrite) as draft, draft.open("wb") as file:
+        np.savez_compressed(file, allow_pickle=False, header=json.dumps(header), **arrays)
 
 
-@contextlib.contextmanager
-def quiet_zarr() -> Iterator[None]:
-    """xarray looks for consolidated metadata first, though Zarr calls it an extension."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        yield
+def load_state(path: FilePath) -> State:
+    """Load a state from `save_state`, or from a store that `stream` made with `keep_final`."""
+    source = Path(path).expanduser()
+    if source.is_dir():
+        return final_state(source)
+    try:
+        with source.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].item())
+            check_stamp(header, STATE, path)
+            return put_together(header, archive.__getitem__)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
+    except (ValueError, LookupError, TypeError, AttributeError, EOFError, BadZipFile, zlib.error):
+        raise InputError(f"{path} is damaged, or is no state that ebtjax saved.") from None
 
 
 def _save_tables(result: Run, path: Path, overwrite: bool) -> None:

@@ -19,8 +19,7 @@ from ..._ensemble.members import Members
 from ..._ensemble.result import Ensemble, as_ensemble
 from ..._ensemble.sweep import Sweep
 from ..._errors import InputError, advice, import_extra
-from .formats import RESULT, STATE, check_stamp, put_together, taken_apart
-from .results import quiet_zarr, stamped
+from .formats import RESULT, STATE, check_stamp, put_together, quiet_zarr, stamped, taken_apart
 
 PENDING = -1  # the status of a member that has not been run
 _CHECKSUMS = "progress/checksum"

@@ -35,18 +35,18 @@ def read_members(
         labels: columns that change nothing, and go along to the result as text.
         options: any keyword of `read_table`.
     """
-    ranges = _scalar_parameters(model)
+    ranges = scalar_parameters(model)
     for name, forcing in forcings_of(model).items():
         if isinstance(forcing, Noise):
             ranges |= {f"{name}.mean": parameters_of(model)[name], f"{name}.sd": _AMOUNT}
     ranges |= {START + name: allowed for name, allowed in _start_ranges(model).items()}
     labels, fixed = [labels] if isinstance(labels, str) else list(labels), options_of(model)
-    for name in set(labels) & {*ranges, *fixed}:
+    if name := min(set(labels) & {*ranges, *fixed}, default=None):
         raise InputError(f"{name} belongs to the model, so it cannot be a label.")
     table = read_table(
         path, names=ranges, text=[*labels, *fixed], required=labels, allow_missing=labels, **options
     )
-    for name in set(table) & set(fixed):
+    if name := next((name for name in fixed if name in table), None):
         raise InputError(
             f"{path}: {name} is an option, so it cannot differ between members. Remove the column. "
             + mention("model option", "Set it in the model")
@@ -82,9 +82,9 @@ def read_start(path: FilePath, model: Model, **options: Any) -> dict[str, Any]:
     for population in layout.populations.values():
         own = [name for name in map(population.qualified, cohort_keys(population)) if name in table]
         cohorts = table[own].dropna(how="all")
-        for row, column in np.argwhere(cohorts.isna().to_numpy())[:1]:
-            place = locate_row(table, cohorts.index.tolist()[row])
-            raise InputError(f"{place}: the cohort has no {own[column]}. Fill it in.")
+        if len(gaps := np.argwhere(cohorts.isna().to_numpy())):
+            place = locate_row(table, cohorts.index.tolist()[gaps[0, 0]])
+            raise InputError(f"{place}: the cohort has no {own[gaps[0, 1]]}. Fill it in.")
         _check_ranges(cohorts, ranges)
         start |= {name: np.array(list(cohorts[name])) for name in own}
     if not start:
@@ -99,7 +99,7 @@ def read_forcing(
 
     A parameter's empty cells are interpolated over. It takes the keywords of `read_table`.
     """
-    ranges = _scalar_parameters(model)
+    ranges = scalar_parameters(model)
     table = read_timed(
         path, model, names=ranges, required=["time"], allow_missing=list(ranges), **options
     )
@@ -109,8 +109,8 @@ def read_forcing(
     for name in (name for name in ranges if name in table):
         rows: Any = table[["time", name]].dropna()
         _check_ranges(rows, ranges)
-        for row in rows.index[rows.duplicated("time")][:1]:
-            raise InputError(f"{locate_row(table, row)}: {name} has this time twice. Keep one.")
+        if len(twice := rows.index[rows.duplicated("time")]):
+            raise InputError(f"{locate_row(rows, twice[0])}: {name} has this time twice. Keep one.")
         if len(rows) < 2:
             raise InputError(f"{path}: {name} needs values at two or more times.")
         forcing[name] = Table(rows["time"], rows[name], interpolation=interpolation)
@@ -133,7 +133,7 @@ def read_timed(path: FilePath, model: Model, **options: Any) -> "pd.DataFrame":
     return table
 
 
-def _scalar_parameters(model: Model) -> dict[str, Parameter]:
+def scalar_parameters(model: Model) -> dict[str, Parameter]:
     return {name: each for name, each in parameters_of(model).items() if not each.shape}
 
 
@@ -166,8 +166,8 @@ def _account_for(
 
 def _check_ranges(table: Any, ranges: Mapping[str, Parameter]) -> None:
     for name in (name for name in table if name in ranges):
-        for row in table.index[~ranges[name].allows(table[name].to_numpy())][:1]:
+        if len(bad := table.index[~ranges[name].allows(table[name].to_numpy())]):
             raise InputError(
-                f"{locate_row(table, row)}: {name} = {table[name][row]:g} is out of range. It "
-                f"must be {ranges[name].range_in_words()}."
+                f"{locate_row(table, bad[0])}: {name} = {table[name][bad[0]]:g} is out of range. "
+                f"It must be {ranges[name].range_in_words()}."
             )

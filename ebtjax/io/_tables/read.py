@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._errors import InputError, advice, unknown_name
+from ..._errors import InputError, advice, check_known
 from .._files.decode import MEMORY_LIMIT, FilePath, decode, error_at, read_bytes, report_guess
 from .dates import DATE_ORDERS, TIME_UNITS, holds_dates, refuse_day_numbers, to_times
 from .delimited import split_lines
@@ -133,10 +133,8 @@ def _as_list(names: Iterable[str] | None) -> list[str]:
 
 
 def _check_options(unit: str, order: str | None, separator: str | None, mark: str | None) -> None:
-    if unit not in TIME_UNITS:
-        raise InputError(unknown_name(advice("`time_unit`"), unit, TIME_UNITS))
-    if order not in (None, *DATE_ORDERS):
-        raise InputError(unknown_name(advice("`date_order`"), order, DATE_ORDERS))
+    check_known(advice("`time_unit`"), [unit], TIME_UNITS)
+    check_known(advice("`date_order`"), [] if order is None else [order], DATE_ORDERS)
     if mark not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {mark!r}.")
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".tab": "\t", ".txt": "\t"}
 _BLOCK_CELLS = 200_000
-_SHEET_ROWS, _SHEET_COLUMNS, _SHEET_TEXT = 1_048_576, 16_384, 32_767
+SHEET_ROWS, _SHEET_COLUMNS, _SHEET_TEXT = 1_048_576, 16_384, 32_767
 # Leading apostrophes count, so that reading can take away exactly the one that writing added.
 _FORMULA = re.compile(r"'*(?:\s*[-=+@＝＋－＠]|[\t\r\n])")
 _NEEDS_QUOTES = re.compile(r'[,;|"\t\r\n]|^[#\d\s]|^NA$')
@@ -128,9 +128,9 @@ def _write_workbook(header: list[str], blocks: Iterable["pd.DataFrame"], path: P
         sheet.append(list(map(cell, header)))
         for block in blocks:
             rows += len(block)
-            if rows > _SHEET_ROWS or len(header) > _SHEET_COLUMNS:
+            if rows > SHEET_ROWS or len(header) > _SHEET_COLUMNS:
                 raise InputError(
-                    f"A sheet holds {_SHEET_ROWS:,} rows of {_SHEET_COLUMNS:,} columns, and this "
+                    f"A sheet holds {SHEET_ROWS:,} rows of {_SHEET_COLUMNS:,} columns, and this "
                     f"table has at least {rows:,} of {len(header):,}. Write a .csv."
                 )
             for row in zip(*(_values(column) for _, column in block.items()), strict=True):
