@@ -13,7 +13,7 @@ def aligned(rows: Sequence[Sequence[str]], numeric: Iterable[int] = ()) -> list[
 
 
 def paragraph(text: str) -> str:
-    """Wrapped text, with flags kept whole. Lines after the first are quotations, and stay as they are."""
+    """Wrapped text, with flags kept whole. Lines after the first are quotations, left alone."""
     first, *rest = text.split("\n")
     wrapped = textwrap.fill(first, 100, subsequent_indent="  ", break_on_hyphens=False)
     return "\n".join([wrapped, *rest])
