@@ -16,7 +16,6 @@ from ebtjax import io
 from ebtjax.models import Daphnia
 
 STORED = Path(__file__).parent / "stored"
-DISEASE = Path(__file__).parents[3] / "shared/data/ebttool"
 NUMBERS = 10 * np.exp(-np.outer([0.1, 0.2], [0, 1, 2]))
 
 
@@ -125,8 +124,7 @@ def test_parameters_are_never_matched_by_position_unasked(saved):
     assert io.read_ebttool(Fry(), cvf=path, parameters=["mu", None]).model.mu == 0.3
 
 
-@pytest.mark.skipif(not DISEASE.exists(), reason="needs the files of PSPM-disease")
-def test_real_files_of_two_populations():
+def test_ebttool_files_of_two_populations(disease_files):
     class Host(ebt.Population):
         i_state, i_constants = {"age": "", "mass": ""}, {"founded": ""}
 
@@ -146,8 +144,7 @@ def test_real_files_of_two_populations():
         def dynamics(self, env):
             return {"resource": 0.0}
 
-    files = {"isf": DISEASE / "disease.isf", "cvf": DISEASE / "disease_bifurcation.cvf"}
     order = [*[None] * 5, "Q", *[None] * 11]
-    found = io.read_ebttool(Disease(), parameters=order, ignore_surplus=True, **files)
+    found = io.read_ebttool(Disease(), parameters=order, ignore_surplus=True, **disease_files)
     assert (found.model.Q, found.options["cycle"], found.times[-1]) == (0.75, 0.05, 2000)
-    assert found.start["resource"] == float(files["isf"].read_text().split()[1])
+    assert found.start["resource"] == float(disease_files["isf"].read_text().split()[1])

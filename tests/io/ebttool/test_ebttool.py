@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -33,11 +31,6 @@ Output every 2
 "[1] K" 8.3 # was 9"""
 BIFURCATION = '\n"a" 1\n"b" 0.1\n"c" 12\n"d" 0\n"e" 50\n"f" 0\n'
 CONTROLS = {"parameters": ["mu", "K"], "i_state_dim": 2, "population_nr": 2}
-
-
-def real(name):
-    path = Path(__file__).parents[4] / "shared/data/ebttool" / name
-    return path if path.exists() else pytest.skip("the data are not part of the project")
 
 
 @pytest.mark.parametrize(
@@ -157,19 +150,27 @@ def test_appended_runs_are_not_mixed(saved):
         read_out(path, outputs=1, run=2)
 
 
-def test_real_disease_files():
-    state = read_isf(real("disease.isf"), **DIMENSIONS | {"i_state_dim": 2})
+def test_files_of_two_populations_and_a_bifurcation_run(disease_files):
+    state = read_isf(disease_files["isf"], **DIMENSIONS | {"i_state_dim": 2})
     assert [len(cohorts.number) for cohorts in state.populations] == [356, 0]
     assert state.populations[0].number[-1] == 26614.43
-    read = read_cvf(real("disease_bifurcation.cvf"), **CONTROLS | {"parameters": 17})
+    read = read_cvf(disease_files["cvf"], **CONTROLS | {"parameters": 17})
     assert read.parameters["parameter[5]"] == 0.75
     assert read.bifurcation == EbtToolBifurcation("parameter[16]", 2e-5, 6e-3, False, 0, 0)
 
 
-def test_real_deb_files():
-    state = read_isf(real("deb.isf"), environ_dim=2, i_state_dim=9)
+def test_files_as_debtool_writes_them(saved):
+    """Its .isf has one i-state more than its .cvf, and ends in a space."""
+    cohort = "".join(f"{x:.4e} " for x in (1, 0, 0.2, 0.5, 0.005, 63085, 0, 8e-4, 3e-6, 1))
+    isf = saved("0.0000e+00 0.0000e+00\n\n" + cohort, "deb.isf")
+    lines = [f'"Setting {k}" 1.000e+00' for k in range(7)]
+    for kind in ("Relative", "Absolute"):
+        lines += [f'"{kind} tolerance for [E_{k}]" 1.000e-07' for k in range(8)]
+    lines += ["", *(f'"{{p_{k}}}, J/d.cm^2" {k:5}' for k in range(35)), '"N, -" -0.03653']
+    cvf = saved("\n".join(lines) + "\n", "deb.cvf")
+    state = read_isf(isf, environ_dim=2, i_state_dim=9)
     assert state.populations[0].i_states[0, 4] == 63085
     with pytest.raises(InputError, match=r"2 missing.* for 8 i-states"):
-        read_cvf(real("deb.cvf"), parameters=36, i_state_dim=9)
-    read = read_cvf(real("deb.cvf"), parameters=36, i_state_dim=8)
+        read_cvf(cvf, parameters=36, i_state_dim=9)
+    read = read_cvf(cvf, parameters=36, i_state_dim=8)
     assert read.parameters["parameter[35]"] == -0.03653

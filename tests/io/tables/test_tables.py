@@ -1,5 +1,4 @@
 import random
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -246,9 +245,7 @@ def test_random_tables_are_read_right_or_refused(saved, seed):
     assert read > 80
 
 
-def test_nicholsons_blowflies():
-    path = Path(__file__).parents[4] / "shared/data/blowflies.csv"
-    if not path.exists():
-        pytest.skip("the data are not part of the project")
+def test_a_census_with_semicolons_and_days(saved):
+    path = saved("day;count;set\n40;3721;1\n41;3000;1\n0;900;2\n2;950;2\n")
     table = read_table(path, names=["count"], time_column="day")
     assert table.iloc[0].to_dict() == {"time": 40, "count": 3721, "set": 1}
