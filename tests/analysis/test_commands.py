@@ -21,20 +21,21 @@ def cli(tmp_path, monkeypatch, capsys):
 
 def test_life_history(cli, daphnia_reference):
     text = cli("life-history daphnia --at food=0.25 --derivatives --out life.csv --plot a.png")
-    assert "31.05143" in text and "l_j" in text
+    assert "31.05143" in text and "l_j" in text  # R0, as in daphnia.json
     assert pandas.read_csv("life.csv")["survival"][0] == 1
     found = cli("life-history daphnia --at food=0.25 --json")
     assert found["R0"] == pytest.approx(daphnia_reference["constant_food"][2]["R0"])
 
 
 def test_equilibrium(cli, daphnia_reference):
-    case = daphnia_reference["equilibria"][0]
+    case = daphnia_reference["equilibria"][0]  # the printed food is its own, rounded
     assert "0.1095767 mgC/L" in cli("equilibrium daphnia --out cohorts.csv --plot a.png")
     assert pandas.read_csv("cohorts.csv")["number"].sum() == pytest.approx(case["number"])
     assert cli("equilibrium daphnia --set mu=0.3 --json")["absent"] == ["population"]
 
 
 def test_stability(cli, daphnia_reference):
+    # The period is 2π over the imaginary part of the reference's eigenvalue.
     assert "stable, oscillating with period 24.1" in cli(
         "stability daphnia --set mu=0.11 --plot a.png"
     )
@@ -45,6 +46,7 @@ def test_stability(cli, daphnia_reference):
 
 def test_continuation(cli):
     line = "continuation rosenzweig-macarthur --range K=0.01:0.5"
+    # The closed form of the Hopf point: K = F_h + 2 F, with F the food at equilibrium.
     assert "K = 0.246 mgC/L" in cli(f"{line} --show consumer --out curve.csv --plot a.png")
     assert set(pandas.read_csv("curve.csv")["stable"]) == {True, False}
     assert [point["kind"] for point in cli(f"{line} --json")["points"]] == ["invasion", "hopf"]
@@ -54,6 +56,7 @@ def test_boundary(cli):
     line = "boundary rosenzweig-macarthur existence --range mu=0.1:0.3 --range K=0.01:0.5"
     assert "Existence boundary" in cli(f"{line} --plot a.png")
     foods = cli(f"{line} --json")["branches"][0]["values"]["K"]
+    # The closed form: K = F_h mu / (0.5 - mu), where the consumer just replaces itself.
     assert (min(foods), max(foods)) == pytest.approx((0.041, 0.246))
 
 

@@ -161,6 +161,7 @@ def test_falling_back_over_a_threshold(for_good):
     run = ebt.simulate(Seasons(for_good=for_good), [0, 1, 2], start={"number": 1, "length": 0})
     entry = 1 - np.sqrt(0.6)  # where t - t²/2 = 0.2; the way back is its mirror image
     as_large = 2 - entry if for_good else 2 - 2 * entry
+    # Winter lasts from 1.234 to the end, which is 0.766.
     np.testing.assert_allclose(run["number"][2], np.exp(-as_large - 0.5 * 0.766), rtol=2e-4)
     np.testing.assert_allclose(run["number_large"] / run["number"], [0, 1, for_good])
     expected = [0, 0.8, -0.2 if for_good else 0]
@@ -294,4 +295,5 @@ def test_a_steady_stream_passes_through_stages_that_are_shorter_than_a_step():
             return {"moulting_days": env.number_moulting}
 
     run = ebt.simulate(Moults(), [0, 0.6, 2], start={"number": 0, "age": 0, "moulting_days": 0})
+    # One enters a day and moults for 0.007 days, on average at the age of 0.7575.
     np.testing.assert_allclose(run["moulting_days"], [0, 0, 0.007 * (2 - 0.7575)], atol=1e-5)

@@ -25,7 +25,7 @@ def test_fit_shows_the_curve_the_data_and_the_residuals(fitted, noisy, exact):
 
 def test_profile_marks_the_threshold(fitted):
     ax = plot.profile(fitted.profile("K"))
-    assert ax.lines[1].get_ydata()[0] == pytest.approx(-1.9207, abs=1e-4)
+    assert ax.lines[1].get_ydata()[0] == pytest.approx(-1.9207, abs=1e-4)  # χ²(1) at 95%, halved
     assert ax.get_xlabel() == "K (g)"
 
 

@@ -51,6 +51,7 @@ def test_default_daphnia_cycles_accurately(reference_folder):
 
 
 def test_figure_4_7():
+    """Of de Roos & Persson (2004). `run` in reference/programs/daphnia.py gives these figures."""
     times = np.append(0, np.arange(900, 1200, 0.25))
     run = ebt.simulate(Daphnia(mu=0.11, K=0.25, resource="logistic"), times)
     food, number = np.asarray(run["food"][1:]), np.asarray(run["number"][1:])

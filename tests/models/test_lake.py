@@ -31,6 +31,7 @@ def test_without_life_the_layers_mix_and_nothing_else():
 
 
 def test_the_seasons_have_the_values_of_the_notes():
+    """Lentz (2010), notes on ecological modelling."""
     midwinter, midsummer = 355.0, 172.5
     assert responses.photoperiod(midwinter) == pytest.approx(9 / 24)
     assert responses.photoperiod(midsummer) == pytest.approx(15 / 24)

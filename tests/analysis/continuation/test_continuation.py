@@ -33,6 +33,7 @@ def test_three_level_diagram():
         "fold",
         ("predator",),
     )
+    # The numbers are those of PSPManalysis 0.3.9.
     assert consumer["R_max"] == pytest.approx(8.856903e-6, rel=1e-6)
     assert predator["R_max"] == pytest.approx(2.536023e-4, rel=1e-6)
     assert predator["birth_rate"] == pytest.approx(2.333335e-6, rel=1e-5)

@@ -24,6 +24,7 @@ def test_individuals_replace_themselves(daphnia_reference):
 
 def test_red_forest():
     found = ebt.equilibrium(RedForest())
+    # By quadrature over the mass of a tree, with the cover at which R0 is 1.
     expected = {"cover": 0.23661782, "birth_rate": 38.129337, "number": 1089.4096}
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=5e-8)
 
@@ -55,6 +56,7 @@ def test_a_failure_is_no_answer():
 
 
 def test_three_level_prefers_the_upper_branch():
+    # The numbers are those of PSPManalysis 0.3.9, good to about 1e-5.
     found = ebt.equilibrium(ThreeLevel())
     expected = {"resource": 1.561276e-4, "predator": 1.270327e-4, "birth_rate": 2.761292e-4}
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-5)
