@@ -21,7 +21,7 @@ from .._model.model import Model
 from ..io import read_out
 from .command import command
 from .loading import assignments, names
-from .options import Json, Numerics, StartTime, TableOptions, TimeOptions, flag
+from .options import Json, Many, Numerics, StartTime, TableOptions, TimeOptions, flag
 from .report import PlotOptions, print_json
 from .scenario import ScenarioOptions
 
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 @command("ebtjax verify", "ebtjax verify daphnia chinook-food")
 def verify(
     models: Annotated[
-        list[str] | None, Argument(metavar="[MODEL]...", help="Built-in models. Default: all.")
+        Many, Argument(metavar="[MODEL]...", help="Built-in models. Default: all.")
     ] = None,
     as_json: Json = False,
 ) -> None:
@@ -70,8 +70,7 @@ def convergence(
     numerics: Numerics,
     max_error: Annotated[float, flag("--max-error", "X", "The wanted relative error.")] = 1e-3,
     outputs: Annotated[
-        list[str] | None,
-        flag("--outputs", "NAMES", "What to judge. Default: environment and numbers."),
+        Many, flag("--outputs", "NAMES", "What to judge. Default: environment and numbers.")
     ] = None,
     as_json: Json = False,
 ) -> None:
@@ -96,9 +95,7 @@ def cross_check(
         float | None,
         flag("--max-error", "X", "The relative error that passes. Default: the tolerance."),
     ] = None,
-    outputs: Annotated[
-        list[str] | None, flag("--outputs", "NAMES", "What to judge. Default: all.")
-    ] = None,
+    outputs: Annotated[Many, flag("--outputs", "NAMES", "What to judge. Default: all.")] = None,
     max_pieces: Annotated[
         int | None,
         flag("--max-pieces", "N", "The most small pulses into which births are cut."),
@@ -134,12 +131,10 @@ def compare(
     numerics: Numerics,
     picture: PlotOptions,
     columns: Annotated[
-        list[str] | None,
-        flag("--column", "OUTPUT=HEADER", "A column that is named differently. Repeatable."),
+        Many, flag("--column", "OUTPUT=HEADER", "A column that is named differently. Repeatable.")
     ] = None,
     outputs: Annotated[
-        list[str] | None,
-        flag("--outputs", "NAMES", "The columns of a .out file after time, in order."),
+        Many, flag("--outputs", "NAMES", "The columns of a .out file after time, in order.")
     ] = None,
     run: Annotated[
         int | None, flag("--run", "N", "Which run of a .out file: 0 is the first, -1 the last.")

@@ -12,12 +12,12 @@ from .._analysis.equilibrium.equilibrium import Equilibrium
 from .._errors import InputError, unknown_name
 from .command import command
 from .loading import assignments, number
-from .options import Json, ModelOptions, Numerics, flag
+from .options import Json, Many, ModelOptions, Numerics, flag
 from .report import PlotOptions, TableOutput, print_json, print_table
 
 Population = Annotated[str | None, flag("--population", "NAME", "Which one, if there are several.")]
 Guess = Annotated[
-    list[str] | None, flag("--guess", "NAME=VALUE", "Go to the equilibrium near this. Repeatable.")
+    Many, flag("--guess", "NAME=VALUE", "Go to the equilibrium near this. Repeatable.")
 ]
 Step = Annotated[float, flag("--step", "SHARE", "The longest step, as a share of the range.")]
 Ranges = Annotated[list[str], flag("--range", "NAME=LOW:HIGH", "A parameter that varies.")]
@@ -49,7 +49,7 @@ def life_history(
     *,
     subject: ModelOptions,
     environment: Annotated[
-        list[str] | None, flag("--at", "NAME=VALUE", "A value of the environment. Repeatable.")
+        Many, flag("--at", "NAME=VALUE", "A value of the environment. Repeatable.")
     ] = None,
     population: Population = None,
     birth_state: Annotated[int, flag("--birth-state", "N", "Which state at birth, from 0.")] = 0,

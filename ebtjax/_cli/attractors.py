@@ -1,7 +1,7 @@
 """`ebtjax attractors`: where a model ends up, by simulation."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
@@ -11,7 +11,7 @@ from .._errors import SolverError
 from .command import command
 from .designs import DesignOptions
 from .loading import names
-from .options import Json, Numerics, StartTime, flag
+from .options import Json, Many, Numerics, StartTime, flag
 from .report import TableOutput, print_json, print_table
 from .scenario import ScenarioOptions
 
@@ -36,7 +36,7 @@ def attractors(
         float, flag("--invaders", "SHARE", "With --carry: the least that is kept of each start.")
     ] = 1e-6,
     outputs: Annotated[
-        list[str] | None, flag("--outputs", "NAMES", "What to watch. The last is plotted.")
+        Many, flag("--outputs", "NAMES", "What to watch. The last is plotted.")
     ] = None,
     resolution: Annotated[
         float, flag("--resolution", "X", "Relative differences below this count as none.")
@@ -75,7 +75,7 @@ def attractors(
     print(repr(found))
 
 
-def _rows(found: Attractors) -> Iterator[list[Any]]:
+def _rows(found: Attractors) -> Iterator[list[object]]:
     columns = [*found.labels.values(), *found.parameters.values()]
     columns += [found.direction, found.verdict, found.period]
     for k in range(len(found)):

@@ -39,7 +39,7 @@ def command(*examples: str) -> Callable[[Callable[..., None]], Any]:
     return decorate
 
 
-def _is_group(annotation: Any) -> bool:
+def _is_group(annotation: object) -> bool:
     return isinstance(annotation, type) and dataclasses.is_dataclass(annotation)
 
 

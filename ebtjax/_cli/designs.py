@@ -1,6 +1,7 @@
 """The flags that make members and summarise them."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,23 +15,22 @@ from .._ensemble.designs import check_size, grid, latin_hypercube, sobol
 from .._errors import InputError, check_known
 from .._model.model import Model, forcings_of
 from .loading import assignments, names, number, numbers
-from .options import flag
+from .options import Many, flag
 from .scenario import ScenarioOptions
 
 Ranges = Annotated[
-    list[str] | None,
-    flag("--range", "NAME=LOW:HIGH", "A range to sample; add :log for decades. Repeatable."),
+    Many, flag("--range", "NAME=LOW:HIGH", "A range to sample; add :log for decades. Repeatable.")
 ]
 
 
 @dataclass(frozen=True, kw_only=True)
 class DesignOptions:
     table: Annotated[Path | None, flag("--table", "FILE", "Members, one a row.")] = None
-    labels: Annotated[
-        list[str] | None, flag("--label", "NAMES", "Columns of --table that only go along.")
-    ] = None
+    labels: Annotated[Many, flag("--label", "NAMES", "Columns of --table that only go along.")] = (
+        None
+    )
     axes: Annotated[
-        list[str] | None,
+        Many,
         flag(
             "--grid",
             "NAME=LOW:HIGH:COUNT",
@@ -48,7 +48,7 @@ class DesignOptions:
         int | None, flag("--replicates", "N", "N members that differ only in their --noise.")
     ] = None
 
-    def members(self, model: Model, scenario: ScenarioOptions) -> Any:
+    def members(self, model: Model, scenario: ScenarioOptions) -> int | dict[str, Any]:
         designs = self.table, self.axes or None, self.latin_count, self.sobol_count, self.replicates
         if sum(each is not None for each in designs) != 1:
             raise InputError(
@@ -80,7 +80,7 @@ class DesignOptions:
         return grid({name: axis_values(text, f"--grid {name}") for name, text in axes.items()})
 
 
-def refuse_set_twice(varying: Any, model: Model, scenario: ScenarioOptions) -> None:
+def refuse_set_twice(varying: Iterable[str], model: Model, scenario: ScenarioOptions) -> None:
     if name := min(set(varying) & scenario.set_names(), default=None):
         raise InputError(f"{name} differs between members, so --set cannot fix it. Keep one.")
     if name := min(set(varying) & set(forcings_of(model)), default=None):
@@ -127,7 +127,7 @@ def _count(text: str, what: str) -> int:
     return int(count)
 
 
-def _time_mean(values: Any, times: np.ndarray) -> Any:
+def _time_mean(values: jnp.ndarray, times: np.ndarray) -> jnp.ndarray:
     return jnp.trapezoid(values, times - times[0]) / np.ptp(times) if len(times) > 1 else values[0]
 
 
@@ -156,7 +156,7 @@ class _Summary:
 @dataclass(frozen=True, kw_only=True)
 class SummaryOptions:
     summary: Annotated[
-        list[str] | None,
+        Many,
         flag(
             "--summary",
             "STATISTIC:OUTPUT",

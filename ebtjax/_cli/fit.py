@@ -20,11 +20,10 @@ from .command import command
 from .designs import axis_values
 from .loading import assignments, names, number
 from .mistakes import in_flags
-from .options import Json, Numerics, TableOptions, TimeOptions, flag
+from .options import Json, Many, Numerics, TableOptions, TimeOptions, flag
 from .report import TableOutput, check_output, print_json
 from .scenario import ScenarioOptions
 
-Many = list[str] | None
 _FLAGS = {"starts": "--starts", "max_runs": "--max-runs", "start_time": "--from"}
 
 

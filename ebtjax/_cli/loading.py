@@ -73,7 +73,7 @@ def names(items: Iterable[str] | None) -> list[str]:
     return [name.strip() for item in items or () for name in item.split(",") if name.strip()]
 
 
-def _squeezed(values: np.ndarray) -> Any:
+def _squeezed(values: np.ndarray) -> np.ndarray | float:
     return values if len(values) > 1 else float(values[0])
 
 

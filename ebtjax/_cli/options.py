@@ -24,13 +24,12 @@ def flag(name: str, metavar: str, help: str) -> Any:
     return Option(name, metavar=metavar, help=help)
 
 
+Many = list[str] | None  # the values of a flag that may be repeated
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 StartTime = Annotated[
     float | None, flag("--from", "TIME", "The first time. Default: the start file's, or 0.")
 ]
-Changes = Annotated[
-    list[str] | None, flag("--set", "NAME=VALUE", "Change a parameter or option. Repeatable.")
-]
+Changes = Annotated[Many, flag("--set", "NAME=VALUE", "Change a parameter or option. Repeatable.")]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,8 +182,8 @@ def _given(group: Any) -> dict[str, Any]:
     return {name: value for name, value in dataclasses.asdict(group).items() if value is not None}
 
 
-def _capacity(text: str) -> Any:
-    def whole(part: str) -> Any:
+def _capacity(text: str) -> float | dict[str, float]:
+    def whole(part: str) -> float:
         value = number(part, "--capacity")
         return int(value) if value.is_integer() else value
 

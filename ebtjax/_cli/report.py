@@ -76,12 +76,12 @@ def check_output(path: Path | None, name: str, endings: Sequence[str], *, overwr
         check_target(path, overwrite=overwrite)
 
 
-def print_json(value: Any) -> None:
+def print_json(value: object) -> None:
     """Strict JSON: NaN and infinity become null, and a complex number {"real", "imag"}."""
     print(json.dumps(_plain(value), allow_nan=False))
 
 
-def print_table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> None:
+def print_table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
     """Aligned columns, with numbers to six digits."""
     cells = [[_cell(value) for value in row] for row in ([header, *rows] if header else rows)]
     for line in aligned(cells):

@@ -16,7 +16,7 @@ from ..io._stores.results import ENDINGS, TABLES
 from .command import command
 from .designs import axis_values
 from .loading import assignments, names
-from .options import Json, Numerics, TimeOptions, flag
+from .options import Json, Many, Numerics, TimeOptions, flag
 from .report import PlotOptions, check_output, print_json
 from .scenario import ScenarioOptions
 
@@ -28,11 +28,9 @@ class ResultOptions(PlotOptions):
     out: Annotated[
         Path | None, flag("--out", "FILE", "Write a .csv, .tsv, .xlsx, .nc or .zarr.")
     ] = None
-    outputs: Annotated[
-        list[str] | None, flag("--outputs", "NAMES", "Keep only these, as food,number.")
-    ] = None
+    outputs: Annotated[Many, flag("--outputs", "NAMES", "Keep only these, as food,number.")] = None
     histogram: Annotated[
-        list[str] | None,
+        Many,
         flag("--histogram", "NAME=EDGES", "Count by class, as length=0,1,2,4 or length=0:4:9."),
     ] = None
     cohorts: Annotated[bool, Option("--cohorts", help="Keep every cohort (.nc or .zarr).")] = False

@@ -16,7 +16,7 @@ from .._model.model import Model, forcings_of, value_of
 from .._model.probe import blueprint_of
 from .._model.start import flat_start
 from .loading import assignments, load_model, number
-from .options import ModelOptions, TableOptions, flag
+from .options import Many, ModelOptions, TableOptions, flag
 
 
 class Scenario(NamedTuple):
@@ -50,7 +50,7 @@ class ScenarioOptions:
         str, flag("--interpolation", "NAME", "Between the forcing's times: linear or step.")
     ] = "linear"
     noise: Annotated[
-        list[str] | None,
+        Many,
         flag(
             "--noise",
             "NAME=SD:EVERY",
@@ -92,7 +92,7 @@ class ScenarioOptions:
             model = model.replace(**{name: noise})
         return model
 
-    def _read_start(self, model: Model) -> tuple[Any, float]:
+    def _read_start(self, model: Model) -> tuple[State | dict[str, Any] | None, float]:
         if self.start_file is None:
             return None, 0.0
         suffix = self.start_file.suffix.lower()

@@ -120,7 +120,7 @@ def sobol_indices(
         print(repr(found))
 
 
-def _check_room(result: ResultOptions, members: Any, times: np.ndarray) -> None:
+def _check_room(result: ResultOptions, members: int | dict[str, Any], times: np.ndarray) -> None:
     """For a sweep that keeps every time."""
     rows = len(times) * (members if isinstance(members, int) else len(next(iter(members.values()))))
     if result.out and result.suffix in TABLES:

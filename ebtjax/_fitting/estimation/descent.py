@@ -66,14 +66,21 @@ class LocalSearch:
         return float(-change @ (residuals + change / 2)), step
 
 
+class Limits(NamedTuple):
+    """What to fit, and when to stop."""
+
+    tolerance: float  # the gain in log-likelihood that is not worth a step
+    steps: int
+    max_runs: int  # of a search, in all its rounds
+    used: np.ndarray | slice = slice(None)  # which observations
+
+
 class _Round:
     """A search's round, in coordinates in which the solver's first step is a modest one."""
 
-    def __init__(
-        self, search: LocalSearch, method: str, used: np.ndarray, tolerance: float
-    ) -> None:
-        self.search, self.used, self.tolerance = search, used, tolerance
-        self.origin, self.best = search.at.point, search.factor(search.at, used)
+    def __init__(self, search: LocalSearch, method: str, limits: Limits) -> None:
+        self.search, self.used, self.tolerance = search, limits.used, limits.tolerance
+        self.origin, self.best = search.at.point, search.factor(search.at, self.used)
         self.norm = math.sqrt(2 * _cost(self.best)) or 1.0
         self.basis = np.diag(1.0 * search.movable)
         if method == "bfgs":
@@ -81,7 +88,7 @@ class _Round:
             _, strengths, axes = np.linalg.svd(self.for_solver(search.at, self.best)[:, :-1])
             self.basis = self.basis @ axes.T / np.sqrt(strengths**2 + _FIRST_DAMPING)
         self.last_progress, self.idle = _cost(self.best), 0
-        self.is_done = search.predicted_gain(self.best)[0] < tolerance
+        self.is_done = search.predicted_gain(self.best)[0] < self.tolerance
         search.obstacle = ""
 
     def for_solver(self, at: Prediction, factor: np.ndarray) -> np.ndarray:
@@ -108,20 +115,11 @@ class _Round:
         return math.nan if factor is None else self.for_solver(at, factor)
 
 
-class Limits(NamedTuple):
-    """What to fit, and when to stop."""
-
-    used: np.ndarray  # which observations
-    tolerance: float  # the gain in log-likelihood that is not worth a step
-    steps: int
-    max_runs: int  # of a search, in all its rounds
-
-
 def descend(searches: list[LocalSearch], active: list[int], method: str, limits: Limits) -> None:
     """Improve the fit of the `active` searches."""
     objective, size = searches[0].objective, len(searches[0].movable)
     stepper = Stepper(method, len(searches), size)
-    rounds = {k: _Round(searches[k], method, limits.used, limits.tolerance) for k in active}
+    rounds = {k: _Round(searches[k], method, limits) for k in active}
     factors = np.full((len(searches), size + 1, size + 1), np.nan)
     for k, own in rounds.items():
         factors[k] = own.for_solver(own.search.at, own.best)

@@ -8,7 +8,7 @@ import numpy as np
 from ..._errors import advice
 from ..._model.fields import Parameter
 from ..._text import listed
-from ..gradients.differences import Differences
+from ..gradients.differences import FiniteDifferences
 from ..gradients.quantities import VariedQuantity
 from ..gradients.runs import DualRun
 from ..gradients.suspects import find_suspects
@@ -53,7 +53,7 @@ def _wrong_gradients(best: LocalSearch) -> Iterator[str]:
     for k, name in enumerate(free.names if lines else ()):
         limits = Parameter(None, minimum=free.lowest[k], maximum=free.highest[k])
         quantity = VariedQuantity(name, None, np.asarray(best.at.values[k]), limits)
-        differences = Differences(functools.partial(_moved, best, k), quantity, _WRONG)
+        differences = FiniteDifferences(functools.partial(_moved, best, k), quantity, _WRONG)
         if _WRONG < differences.wide(forgive_one_jump=False).error < np.inf:
             yield (
                 f"The gradient by {name} disagrees with finite differences, so estimates and "

@@ -200,7 +200,7 @@ class Fit:
             for name, unit in zip(self._names, units, strict=True)
         ]
 
-    def _series(self, label: Any) -> Series:
+    def _series(self, label: object) -> Series:
         by_label = {series.label: series for series in self._experiment.series}
         if label is None and len(by_label) > 1:
             raise InputError(advice("Choose a series with `series=`: ") + ", ".join(by_label) + ".")

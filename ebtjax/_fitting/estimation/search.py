@@ -44,10 +44,10 @@ def multi_start(
 
 def optimise(searches: list[LocalSearch], method: str, max_runs: int, *, give_up: bool) -> None:
     """Go on until each has a status. `give_up` stops those that crawl far below another."""
-    everything = np.ones(len(searches[0].at.means), bool)
+    limits = Limits(tolerance=_AIM, steps=_ROUND_STEPS, max_runs=max_runs)
     while active := [k for k, search in enumerate(searches) if not search.status]:
         before = [searches[k].log_likelihood for k in active]
-        descend(searches, active, method, Limits(everything, _AIM, _ROUND_STEPS, max_runs))
+        descend(searches, active, method, limits)
         for k in active:
             searches[k].rescale()
         lead = max(search.log_likelihood for search in searches) if give_up else -np.inf
@@ -72,12 +72,11 @@ def _approach(searches: list[LocalSearch], method: str, max_runs: int) -> None:
     experiment = searches[0].objective.experiment
     seen = experiment.observations
     elapsed = seen.time - np.array([experiment.start_times[label] for label in seen.series])
+    limits = Limits(tolerance=_WINDOW_AIM, steps=_WINDOW_STEPS, max_runs=max_runs // 2)
     for share in _WINDOWS if active else ():
         used = elapsed <= share * elapsed.max()
         if np.sum(used & (elapsed > 0)) > 2 * len(searches[0].movable):
-            descend(
-                searches, active, method, Limits(used, _WINDOW_AIM, _WINDOW_STEPS, max_runs // 2)
-            )
+            descend(searches, active, method, limits._replace(used=used))
     for k in active:
         searches[k].rescale()
 

@@ -11,7 +11,7 @@ from ..._errors import InputError, UnknownNameError, advice, unknown_name
 from ..._model.model import Model
 from ..._model.numbers import by_precision
 from ..._text import aligned, listed, paragraph
-from .differences import UNKNOWN, Differences, direction_of
+from .differences import UNKNOWN, FiniteDifferences, direction_of
 from .quantities import VariedQuantity, find_quantities, parameter_names, start_names
 from .runs import Arrays, Perturbation, pulled_back, require_success
 from .suspects import Suspects, find_suspects
@@ -155,7 +155,10 @@ def _everything(plan: Plan) -> list[VariedQuantity]:
 def _examine(move: Perturbation, suspects: Suspects, max_error: float) -> Finding:
     if not all(np.isfinite(slope).all() for slope in move.at(0.0).slopes.values()):
         return Finding(*UNKNOWN, "not finite")
-    differences, is_sharp = Differences(move.at, move.quantity, max_error), move.plan.program.sharp
+    differences, is_sharp = (
+        FiniteDifferences(move.at, move.quantity, max_error),
+        move.plan.program.sharp,
+    )
     near = differences.near()
     # Declared thresholds make true jumps too, but few, and the gradient is right between them.
     wide = differences.wide(forgive_one_jump=not (is_sharp or suspects.jumps))

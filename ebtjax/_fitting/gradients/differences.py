@@ -43,7 +43,7 @@ def direction_of(quantity: VariedQuantity) -> np.ndarray:
     return quantity.mask * sizes * (uneven if quantity.values.size > 1 else 1.0)
 
 
-class Differences:
+class FiniteDifferences:
     """`at` gives the run at a distance along the quantity's direction."""
 
     def __init__(

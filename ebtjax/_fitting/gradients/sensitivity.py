@@ -124,7 +124,7 @@ def _derivatives(move: Perturbation) -> Arrays:
     return slopes
 
 
-def _checked_changes(change: Any, quantities: list[VariedQuantity]) -> np.ndarray:
+def _checked_changes(change: object, quantities: list[VariedQuantity]) -> np.ndarray:
     changes = np.asarray(change)
     is_numeric = changes.dtype.kind in "fiu" and changes.size and changes.ndim < 2
     if not is_numeric or not np.all(np.isfinite(changes) & (changes != 0)):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from ..._errors import users_frame
 from ..._model.model import Model
@@ -37,7 +37,7 @@ def find_suspects(model: Model) -> Suspects:
 
 @functools.lru_cache(maxsize=64)
 def _suspects(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Suspects:
-    def call_every_function(model: Model, placeholder: Any) -> None:
+    def call_every_function(model: Model, placeholder: jax.Array) -> None:
         probe(model, placeholder)
 
     model = structure.unflatten([np.zeros(shape, float_type()) for shape in shapes])
@@ -52,7 +52,7 @@ def _suspects(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Suspects:
     return Suspects([line for line in jumps if line], [line for line in stops if line])
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
+def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Every operation, also those under jit, in a branch or in a loop."""
     for equation in jaxpr.eqns:
         yield equation
@@ -61,7 +61,7 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
                 yield from _equations(inner)
 
 
-def _name(equation: Any) -> str:
+def _name(equation: JaxprEqn) -> str:
     return equation.params.get("name") or equation.primitive.name
 
 
@@ -78,7 +78,7 @@ def _truncates(equation: Any) -> bool:
     )
 
 
-def _origin(equation: Any) -> str:
+def _origin(equation: JaxprEqn) -> str:
     """Where an operation was written, or nothing if that was in ebtjax's vocabulary or in JAX.
 
     JAX's own functions, such as `jnp.interp`, compare numbers without making a jump. The stack of

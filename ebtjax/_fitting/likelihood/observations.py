@@ -120,7 +120,7 @@ def output_names(model: Model) -> list[str]:
     return [name for name in names if name != "time"]
 
 
-def label_of(value: Any) -> str:
+def label_of(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 

@@ -8,11 +8,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..._errors import InputError, advice
+from .decode import FilePath
 
 _EXISTS = advice("exists already. Choose another name, or pass `overwrite=True`.")
 
 
-def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
+def check_target(path: FilePath, *, overwrite: bool) -> Path:
     """Refuse a path that cannot be written. Call it before long work whose result goes there."""
     # Follow a link, so that overwriting replaces the file and leaves the link.
     target = Path(os.path.realpath(Path(path).expanduser()))
@@ -28,7 +29,7 @@ def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
+def atomic_path(path: FilePath, *, overwrite: bool = False) -> Iterator[Path]:
     """Yield a temporary path to write to; it becomes `path` if the block ends without error."""
     target = check_target(path, overwrite=overwrite)
     # A folder beside the target: same file system, and the draft keeps its suffix and usual mode.
@@ -66,7 +67,7 @@ def _create(draft: Path, target: Path) -> None:
         draft.rename(target)
 
 
-def check_store_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
+def check_store_target(path: FilePath, *, overwrite: bool) -> Path:
     """Like `check_target`, for a Zarr store. No folder that is not a store is ever replaced."""
     target = Path(os.path.realpath(Path(path).expanduser()))
     if not target.exists():
@@ -81,7 +82,7 @@ def check_store_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path
 
 
 @contextmanager
-def atomic_store(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
+def atomic_store(path: FilePath, *, overwrite: bool = False) -> Iterator[Path]:
     """Like `atomic_path`, for a Zarr store."""
     target = check_store_target(path, overwrite=overwrite)
     folder = Path(tempfile.mkdtemp(prefix=".partial-", dir=target.parent))

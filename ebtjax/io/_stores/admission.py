@@ -129,9 +129,8 @@ def _after_upgrade(
 
 def _may_be_the_upgrade(difference: Difference, stored: Facts, wanted: Facts) -> bool:
     topic, _, old, new = difference
-    if stored["version of"]["diffrax"] != wanted["version of"]["diffrax"] and is_respelled(
-        difference
-    ):
+    is_new_diffrax = stored["version of"]["diffrax"] != wanted["version of"]["diffrax"]
+    if is_new_diffrax and is_respelled(difference):
         return True
     if topic == "parameter" and ABSENT in (old, new):  # a model's code tells whether it matters
         return True

@@ -44,9 +44,8 @@ def agreement(store: Store, work: Work, whole: Sequence[range]) -> Agreement:
         return Agreement(largest)
     finer, is_finer_ok = _computed(_refined(work), windows)
     for name in sorted(deviations, key=lambda name: -deviations[name].max()):
-        errors = np.nan_to_num(
-            _deviations(finer[name], values[name], is_ok & is_finer_ok), posinf=0
-        )
+        changes = _deviations(finer[name], values[name], is_ok & is_finer_ok)
+        errors = np.nan_to_num(changes, posinf=0)
         # Up to each time, so that a chaotic run's late errors do not excuse an early deviation.
         allowed = np.maximum(least, _ERRORS_ALLOWED * np.maximum.accumulate(errors.max(axis=0)))
         excess = np.where(deviations[name] > allowed, deviations[name], 0)

@@ -82,7 +82,7 @@ def taken_apart(state: State) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def put_together(header: Mapping[str, Any], array: Callable[[str], Any]) -> State:
-    def found(names: Any) -> Any:
+    def found(names: str | Mapping) -> Any:
         if isinstance(names, Mapping):
             return {key: found(name) for key, name in names.items()}
         return np.asarray(array(names))

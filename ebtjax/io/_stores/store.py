@@ -42,11 +42,9 @@ class Store:
         if "histogram of" not in self.identity:  # the oldest stores have only the coordinates
             self.identity["histogram of"] = self._histograms()
         self._path = path
+        later = json.loads(facts.get("later_writers", "[]"))
         # The software and the functions of each process that has written here, in order.
-        self.writers: list[Mapping[str, Any]] = [
-            self.identity,
-            *json.loads(facts.get("later_writers", "[]")),
-        ]
+        self.writers: list[Mapping[str, Any]] = [self.identity, *later]
         self.count, self._block = self.identity["number of members"], facts["block"]
         self._arrays = {name: self.group[name] for name in facts["arrays"]}
         self._checksums = self.group[_CHECKSUMS]

@@ -107,9 +107,8 @@ def filled(
     status = dataset["status"].values
     verdict = Verdict(status, np.zeros_like(status), dataset["failure_time"].variable)
     outputs = {name: dataset[name].variable for name in sweep.shapes.outputs}
-    return as_ensemble(
-        sweep, table, sweep.shapes._replace(outputs=outputs, world=None, verdict=verdict)
-    ), dataset
+    outcome = sweep.shapes._replace(outputs=outputs, world=None, verdict=verdict)
+    return as_ensemble(sweep, table, outcome), dataset
 
 
 def failures_in_words(runs: Ensemble) -> str:

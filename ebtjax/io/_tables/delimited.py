@@ -10,7 +10,7 @@ from statistics import multimode
 from ..._errors import InputError, advice
 from .._files.decode import error_at
 from .grid import SAMPLE_ROWS, Grid, Names, Row
-from .layout import is_value
+from .layout import has_values, is_value
 from .numbers import is_number
 
 _SEPARATORS = ("\t", ";", "|", ",")  # among equals, the one least likely to be part of a cell
@@ -106,16 +106,16 @@ def _score(rows: list[Row], names: Names) -> tuple[int, float] | None:
     rows = [
         row
         for row, below in zip(rows, [*rows[1:], None], strict=True)
-        if not row.commented or below is None or any(map(is_value, below.cells))
+        if not row.commented or below is None or has_values(below)
     ]
     matches = max(map(names.count, rows))
     if matches:
         headers = [row for row in rows if names.count(row) == matches]
     else:
-        headers = [row for row in rows if not any(map(is_value, row.cells))] or rows[:1]
+        headers = [row for row in rows if not has_values(row)] or rows[:1]
     if all(len(row.cells) == 1 for row in headers):
         return None
-    data = [row for row in plain if any(map(is_value, row.cells))] or plain
+    data = [row for row in plain if has_values(row)] or plain
     if matches < 2 and max(multimode(len(row.cells) for row in data)) == 1:
         return None
     cells = [cell for row in plain for cell in row.cells if cell]

@@ -154,9 +154,8 @@ def _account_for(
         del table[name]  # with no values, it has nothing to lose
     source, lower = table.attrs["source"], [name.lower() for name in known]
     for name in (str(name) for name in table if name not in known):
-        if table[name].dtype.kind in "fiu" or difflib.get_close_matches(
-            name.lower(), lower, 1, 0.8
-        ):
+        is_near = difflib.get_close_matches(name.lower(), lower, n=1, cutoff=0.8)  # a slip of a key
+        if table[name].dtype.kind in "fiu" or is_near:
             hint = f" For the start, write {START}{name}." if START + name in known else ""
             problem = unknown_name("column", name, known) + hint
             other_way = advice(remedy.format(name=name))

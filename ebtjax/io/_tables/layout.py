@@ -30,9 +30,8 @@ def find_header(grid: Grid, names: Names, header_line: int | None) -> int:
         for position, row in enumerate(grid.rows):
             if row.line == header_line:
                 return position
-        raise error_at(
-            grid.source, header_line, advice("this line is empty. Correct `header_line`.")
-        )
+        cause = advice("this line is empty. Correct `header_line`.")
+        raise error_at(grid.source, header_line, cause)
     rows = grid.rows[:SAMPLE_ROWS]
     position = _header_by_names(rows, names)
     if position is None:
@@ -89,11 +88,8 @@ def _header_by_shape(rows: list[Row], source: str) -> int:
     above = rows.index(data[0]) - 1  # NumPy writes the header as a comment
     if above >= 0 and not has_values(rows[above]) and rows[above].filled >= width - 1:
         return above
-    raise error_at(
-        source,
-        data[0].line,
-        advice("found no header. Add a line of column names, or pass `header_line` or separator."),
-    )
+    cause = "found no header. Add a line of column names, or pass `header_line` or separator."
+    raise error_at(source, data[0].line, advice(cause))
 
 
 def _rows_like_headers(plain: list[Row], width: int) -> list[Row]:
@@ -111,12 +107,8 @@ def _rows_like_headers(plain: list[Row], width: int) -> list[Row]:
         del candidates[1:]  # the table is all text
     for above, row, below in zip(plain, plain[1:], plain[2:], strict=False):
         set_off = row.line > above.line + 1 and has_values(above) and has_values(below)
-        if (
-            set_off
-            and row.filled >= max(width, 2)
-            and not has_values(row)
-            and row not in candidates
-        ):
+        is_wordy = row.filled >= max(width, 2) and not has_values(row)
+        if set_off and is_wordy and row not in candidates:
             candidates.append(row)  # a header below a block of facts, or another table
     return candidates
 

@@ -73,7 +73,7 @@ def _blocks(table: Any) -> Iterator["pd.DataFrame"]:
             yield frame.iloc[start : start + step]
 
 
-def _values(column: "pd.Series") -> list[Any]:
+def _values(column: "pd.Series") -> list[object]:
     """Python values, with None for those that are missing."""
     missing = column.isna().tolist()
     return [None if gone else value for value, gone in zip(column.tolist(), missing, strict=True)]
@@ -96,7 +96,7 @@ def _fields(column: "pd.Series") -> list[str]:
     return list(map(_field, _values(column)))
 
 
-def _field(value: Any) -> str:
+def _field(value: object) -> str:
     if value is None:
         return ""
     if isinstance(value, int | float | np.number):
@@ -111,7 +111,7 @@ def _write_workbook(header: list[str], blocks: Iterable["pd.DataFrame"], path: P
     new_cell = import_extra("openpyxl.cell", "excel").WriteOnlyCell
     sheet = book.create_sheet("table")
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if value is None or isinstance(value, bool):
             return value
         text = str(value)
