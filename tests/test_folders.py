@@ -11,6 +11,15 @@ import ebtjax
 
 ROOT = Path(ebtjax.__file__).parents[1]
 FOLDERS = {
+    "_analysis": [
+        "numerics",
+        "structure",
+        "report",
+        "life_history",
+        "equilibrium",
+        "stability",
+        "continuation",
+    ],
     "_fitting": ["gradients", "likelihood", "estimation"],
     "io": ["_files", "_tables", "_ebttool", "_stores"],
 }

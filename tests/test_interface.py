@@ -21,7 +21,7 @@ from ebtjax._accuracy.cross_check import CrossCheck
 from ebtjax._analysis.continuation.boundary import Boundary
 from ebtjax._analysis.continuation.results import Branch, Diagram, Point
 from ebtjax._analysis.equilibrium.equilibrium import Equilibrium
-from ebtjax._analysis.life_history.result import LifeHistory
+from ebtjax._analysis.life_history.life_history import LifeHistory
 from ebtjax._analysis.stability.stability import Stability
 from ebtjax._attractors.result import Attractors
 from ebtjax._attractors.series import Behaviour

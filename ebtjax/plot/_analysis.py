@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._analysis.equilibrium.equilibrium import Equilibrium, population_of
-from .._analysis.life_history.result import LifeHistory
+from .._analysis.life_history.life_history import LifeHistory
 from .._analysis.report import per
 from .._analysis.stability.stability import Stability
 from .._errors import InputError, unknown_name

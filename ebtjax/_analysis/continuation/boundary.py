@@ -10,15 +10,18 @@ import numpy as np
 from ..._errors import InputError, SolverError, unknown_name
 from ..._model.model import Model
 from .. import report
-from .arclength import trace
-from .branches import Explorer, Special, Traced
-from .conditions import at_flip, at_fold, at_hopf, at_invasion, invaders, invasion_rates
-from .continuation import family_of, units_of, warn_of_stalls
-from .defining_system import System
-from .problem import FIRST, SECOND, Family, Spot
-from .results import Curves, Point, as_branch, as_point
+from .arclength import Curve, SpecialPoint, follow
+from .branches import BranchSearch
+from .continuation import common_fields, problem_of
+from .defining_system import DefiningSystem
+from .problem import FIRST, SECOND, CurvePoint, CurveProblem
+from .results import Curves, Point, as_point
 
 _POINT_KINDS = {"existence": "invasion", "fold": "fold", "hopf": "hopf", "flip": "flip"}
+_SEED_STEP = 0.1  # the lines that are searched for a first point need no finer steps
+# Above the error in the rate and the eigenvalue that are zero on a boundary.
+_ZERO_RATE, _ZERO_EIGENVALUE = 1e-7, 1e-4
+_SAME_VALUE = 1e-9  # of a parameter's range
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +34,7 @@ class Boundary(Curves):
     """
 
     kind: str
-    _traced: tuple[Traced, ...]
+    _curves: tuple[Curve, ...]
 
     def at(self, **value: float) -> list[Point]:
         """The exact points at which one parameter has a value: `hopf.at(mu=0.11)[0]["K"]`."""
@@ -40,18 +43,17 @@ class Boundary(Curves):
         ((name, wanted),) = value.items()
         own = self.parameters.index(name)
         found = [
-            as_point(Special(_POINT_KINDS[self.kind], traced.system, spot))
-            for traced in self._traced
-            for spot in _crossings(traced, FIRST + own, wanted)
+            as_point(SpecialPoint(kind=_POINT_KINDS[self.kind], system=curve.system, point=point))
+            for curve in self._curves
+            for point in _crossings(curve, FIRST + own, wanted)
         ]
         return sorted(found, key=lambda point: point[self.parameters[1 - own]])
 
     def __repr__(self) -> str:
         plane = " and ".join(self.parameters)
         heading = f"{self.kind.capitalize()} boundary of {self.model_name} in {plane}"
-        return report.lines(
-            heading + ("" if self.branches else ": none found"), self._branch_rows()
-        )
+        heading += "" if self.branches else ": none found"
+        return report.lines(heading, self._branch_rows())
 
 
 def boundary(
@@ -75,74 +77,66 @@ def boundary(
     """
     if kind not in _POINT_KINDS:
         raise InputError(unknown_name("boundary", kind, _POINT_KINDS))
-    family = family_of(model, ranges, 2, step, period, settings)
-    curves: list[Traced] = []
-    for special in _seeds(family, _POINT_KINDS[kind], max(step, 0.1)):
-        system, position = _system(special), special.spot.position
-        scale = family.scale(position)
-        if any(curve.holds(system, position, scale) for curve in curves):
+    problem = problem_of(model, ranges, 2, step, period, settings)
+    curves: list[Curve] = []
+    for special in _seeds(problem, _POINT_KINDS[kind], max(step, _SEED_STEP)):
+        system, position = _system(special), special.point.position
+        scale = problem.scale(position)
+        if any(curve.covers(system, position, scale) for curve in curves):
             continue
         held = FIRST + SECOND - special.system.varying[0]
-        first = system.solve(position, scale, np.eye(len(scale))[held])
+        first = system.correct(position, scale, np.eye(len(scale))[held])
         if first is None:
             raise SolverError(
-                f"The {kind} boundary could not be followed from {family.describe(position)}."
+                f"The {kind} boundary could not be followed from {problem.describe(position)}."
             )
-        path = trace(system, first, np.zeros(len(scale)), step)
-        curves.append(
-            Traced(system, path, np.array([_borders_stability(system, s) for s in path.spots]))
-        )
-    warn_of_stalls(family, curves)
-    branches = tuple(map(as_branch, curves))
-    return Boundary(
-        type(model).__name__, family.names, units_of(model, family), branches, kind, tuple(curves)
-    )
+        curve = follow(system, first, np.zeros(len(scale)), step)
+        stable = np.array([_borders_stability(system, point) for point in curve.points])
+        curves.append(curve._replace(stable=stable))
+    return Boundary(**common_fields(model, problem, curves), kind=kind, _curves=tuple(curves))
 
 
-def _seeds(family: Family, kind: str, step: float) -> list[Special]:
-    grid, specials, is_found = np.linspace(family.ranges[:, 0], family.ranges[:, 1], 3).T, [], False
+def _seeds(problem: CurveProblem, kind: str, step: float) -> list[SpecialPoint]:
+    """The special points on the edges and the middle lines of the rectangle."""
+    grid, seeds, is_found = np.linspace(problem.ranges[:, 0], problem.ranges[:, 1], 3).T, [], False
+    oscillates = kind in ("hopf", "flip")
     for along, line in itertools.product((1, 0), (1, 2, 0)):
-        explorer = Explorer(family, FIRST + along, step, kind in ("hopf", "flip"))
+        search = BranchSearch(problem, FIRST + along, step=step, with_stability=oscillates)
         for value in grid[along][::-1]:
-            values = np.where(np.arange(2) == along, value, grid[:, line])
-            explorer.search_at(values)
-        specials += [special for special in explorer.specials if special.kind == kind]
-        is_found |= bool(explorer.branches)
+            search.search_at(np.where(np.arange(2) == along, value, grid[:, line]))
+        seeds += [special for special in search.special_points if special.kind == kind]
+        is_found |= bool(search.curves)
     if not is_found:
-        name = family.unknowns.layout.name
-        raise SolverError(f"{name}: no equilibrium was found in these ranges. {family.why_not()}")
-    return specials
+        name = problem.coordinates.layout.name
+        raise SolverError(f"{name}: no equilibrium was found in these ranges. {problem.why_not()}")
+    return seeds
 
 
-def _system(special: Special) -> System:
+def _system(special: SpecialPoint) -> DefiningSystem:
     system = replace(special.system, varying=(FIRST, SECOND))
     if special.kind != "invasion":
-        return {"fold": at_fold, "hopf": at_hopf, "flip": at_flip}[special.kind](system)
-    rates = invasion_rates(system, special.spot)
-    arrives = invaders(system, special.spot)[:FIRST][~system.present] > 0
-    return at_invasion(
-        system, np.flatnonzero(~system.present)[np.argmin(np.where(arrives, np.abs(rates), np.inf))]
-    )
+        return system.at_bifurcation(special.kind)
+    arrives = system.invaders(special.point)[:FIRST][~system.present] > 0
+    rates = np.where(arrives, np.abs(system.invasion_rates(special.point)), np.inf)
+    return system.at_invasion(np.flatnonzero(~system.present)[np.argmin(rates)])
 
 
-def _borders_stability(system: System, spot: Spot) -> bool:
+def _borders_stability(system: DefiningSystem, point: CurvePoint) -> bool:
     """Whether nothing is unstable, apart from the eigenvalue that is zero on this boundary."""
-    is_closed = np.all(invasion_rates(system, spot) < 1e-7)
-    return bool(is_closed and system.family.unstable_count(spot.position, 1e-4) == 0)
+    is_closed = np.all(system.invasion_rates(point) < _ZERO_RATE)
+    return bool(is_closed and system.problem.unstable_count(point.position, _ZERO_EIGENVALUE) == 0)
 
 
-def _crossings(traced: Traced, place: int, value: float) -> list[Spot]:
-    system, found = traced.system, []
-    positions = np.array([spot.position for spot in traced.path.spots])
+def _crossings(curve: Curve, place: int, value: float) -> list[CurvePoint]:
+    system, problem, positions, found = curve.system, curve.system.problem, curve.positions, []
     excess = positions[:, place] - value
-    excess[np.abs(excess) < 1e-9 * system.family.scale(positions[0])[place]] = 0.0
+    excess[np.abs(excess) < _SAME_VALUE * problem.scale(positions[0])[place]] = 0.0
     for k in np.flatnonzero(np.sign(excess[:-1]) * np.sign(excess[1:]) < 0):
         share = excess[k] / (excess[k] - excess[k + 1])
         position = positions[k] + share * (positions[k + 1] - positions[k])
-        spot = system.solve(position, system.family.scale(position), np.eye(len(position))[place])
-        if spot is None:
-            raise SolverError(
-                f"The boundary has a corner at {system.family.describe(position)}. Shorten step=."
-            )
-        found.append(spot)
-    return found + [traced.path.spots[k] for k in np.flatnonzero(excess == 0)]
+        point = system.correct(position, problem.scale(position), np.eye(len(position))[place])
+        if point is None:
+            where = problem.describe(position)
+            raise SolverError(f"The boundary has a corner at {where}. Shorten step=.")
+        found.append(point)
+    return found + [curve.points[k] for k in np.flatnonzero(excess == 0)]

@@ -1,103 +1,91 @@
-"""Finds the branches of equilibria along one parameter, going from each to those that it meets."""
+"""Finds the branches of equilibria along one parameter, going from each to those that it meets.
+
+Branches meet at invasion points, which are transcritical bifurcations. The new branch leaves one
+in the direction of the invaders' mix m, with the residents changing by -J⁻¹ (∂F/∂m) m.
+"""
 
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .arclength import Path, trace
-from .conditions import invaders
-from .defining_system import System
-from .problem import FIRST, Family, Spot
-from .special_points import mark, stable_marks
+from .arclength import Curve, SpecialPoint, follow
+from .defining_system import DefiningSystem
+from .problem import FIRST, CurvePoint, CurveProblem, Position, Varied
+from .special_points import with_special_points
 
-
-class Special(NamedTuple):
-    kind: str  # "invasion", "fold", "hopf" or "flip"
-    system: System
-    spot: Spot
-
-
-class Traced(NamedTuple):
-    system: System
-    path: Path
-    stable: np.ndarray | None
-
-    def holds(self, system: System, position: np.ndarray, scale: np.ndarray) -> bool:
-        is_alike = np.array_equal(self.system.present, system.present)
-        return is_alike and self.path.covers(position, scale)
+_SAME_POINT = 1e-5  # found from two branches, it differs by more than the corrector's tolerance
+_FIRST_STEP = 1e-4  # onto a new branch, as the relative change in the resident that feels it most
 
 
 @dataclass
-class Explorer:
-    family: Family
+class BranchSearch:
+    problem: CurveProblem
     varying: int
     step: float
     with_stability: bool
-    branches: list[Traced] = field(default_factory=list)
-    specials: list[Special] = field(default_factory=list)
+    curves: list[Curve] = field(default_factory=list)
+    special_points: list[SpecialPoint] = field(default_factory=list)
 
-    def search_at(self, values: Any, guess: Any = None) -> None:
+    def search_at(self, values: Varied, guess: Any = None) -> None:
         """Add the branch through an equilibrium at these parameter values, and all that meet it."""
-        position = self.family.search(values, guess)
+        position = self.problem.search(values, guess)
         if position is not None:
-            present = ~self.family.unknowns.is_abundance | (position[:FIRST] != 0)
-            self._explore(System(self.family, present, (self.varying,)), position, self.varying)
+            present = ~self.problem.coordinates.is_abundance | (position[:FIRST] != 0)
+            system = DefiningSystem(self.problem, present=present, varying=(self.varying,))
+            self._add(system, position, held=self.varying)
 
-    def _explore(self, system: System, position: np.ndarray, held: int, least: Any = 0.0) -> None:
-        scale = self.family.scale(position, least)
-        if any(branch.holds(system, position, scale) for branch in self.branches):
+    def _add(
+        self, system: DefiningSystem, position: Position, held: int, least: Position | float = 0.0
+    ) -> None:
+        scale = self.problem.scale(position, least)
+        if any(curve.covers(system, position, scale) for curve in self.curves):
             return
-        first = system.solve(position, scale, np.eye(len(scale))[held])
+        first = system.correct(position, scale, np.eye(len(scale))[held])
         if first is None:
-            where = self.family.describe(position)
-            why = self.family.why_stalled()
+            where, why = self.problem.describe(position), self.problem.why_stalled()
             warnings.warn(f"A branch at {where} could not be followed.{why}", stacklevel=4)
             return
-        path = trace(system, first, self._least_scales(first, scale), self.step)
-        marks = mark(system, path, with_stability=self.with_stability)
-        stable = stable_marks(system, marks) if self.with_stability else None
-        self.branches.append(Traced(system, path._replace(spots=[m.spot for m in marks]), stable))
-        new = [Special(m.kind, system, m.spot) for m in marks if m.kind not in ("", "end")]
-        new += [Special("invasion", *leaving) for leaving in path.exits if leaving]
-        new = [special for special in new if not self._knows(special)]
-        self.specials += new
-        for kind, residents, spot in new:
+        curve = follow(system, first, self._least_scales(first, scale), self.step)
+        curve, special_points = with_special_points(curve, with_stability=self.with_stability)
+        self.curves.append(curve)
+        new = [special for special in special_points if not self._knows(special)]
+        self.special_points += new
+        for kind, residents, point in new:
             if kind == "invasion":
-                self._explore(residents, spot.position, self.varying)
+                self._add(residents, point.position, held=self.varying)
                 # Without feedback, any amount of the invader would be at equilibrium there.
-                if not self.family.unknowns.scope.is_linear:
-                    self._invade(residents, spot)
+                if not self.problem.coordinates.structure.is_linear:
+                    self._invade(residents, point)
 
-    def _least_scales(self, first: Spot, scale: np.ndarray) -> np.ndarray:
+    def _least_scales(self, first: CurvePoint, scale: Position) -> Position:
         """What is only just present gets the scale on which it changes, not that of its amount."""
-        amounts, pace = np.abs(first.position), np.abs(first.tangent / scale)
-        is_new = ~self.family.unknowns.is_variable | (scale > amounts)[:FIRST]
-        births = first.position[:FIRST][self.family.unknowns.is_birth]
+        amounts, speeds = np.abs(first.position), np.abs(first.tangent / scale)
+        is_new = ~self.problem.coordinates.is_variable | (scale > amounts)[:FIRST]
+        births = first.position[:FIRST][self.problem.coordinates.is_birth]
         is_new |= births.size > 0 and not births.any()  # a bare environment needs few points
-        is_new = np.append(is_new, [False] * 3)
-        others = max(pace[~is_new].max(), 1e-4 * pace.max())
+        is_new = np.pad(is_new, (0, 3))
+        others = max(speeds[~is_new].max(), _FIRST_STEP * speeds.max())
         return np.where(is_new & (amounts > 0), np.abs(first.tangent) / others / 4, 0.0)
 
-    def _knows(self, special: Special) -> bool:
-        position = special.spot.position
+    def _knows(self, special: SpecialPoint) -> bool:
+        position = special.point.position
         return any(
-            other.kind == special.kind
-            and np.array_equal(other.system.present, special.system.present)
-            and np.all(np.abs(other.spot.position - position) < 1e-5 * self.family.scale(position))
-            for other in self.specials
+            np.all(np.abs(point.position - position) < _SAME_POINT * self.problem.scale(position))
+            for kind, system, point in self.special_points
+            if kind == special.kind and np.array_equal(system.present, special.system.present)
         )
 
-    def _invade(self, residents: System, spot: Spot) -> None:
+    def _invade(self, residents: DefiningSystem, point: CurvePoint) -> None:
         """Step onto the branch on which the invaders are present, by an amount that is felt."""
-        mix, there = invaders(residents, spot), np.flatnonzero(residents.present)
-        jacobian, amounts = spot.jacobian[there], spot.position[there]
+        mix, there = residents.invaders(point), np.flatnonzero(residents.present)
+        jacobian, amounts = point.jacobian[there], point.position[there]
         effect = -np.linalg.pinv(jacobian[:, there], rcond=0) @ jacobian @ mix
         felt = np.abs(effect[amounts != 0] / amounts[amounts != 0]).max(initial=0)
         arrives = mix[:FIRST] > 0
-        amount = 1 / felt if felt else np.min(self.family.usual[0][arrives] / mix[mix > 0])
+        amount = 1 / felt if felt else np.min(self.problem.usual[0][arrives] / mix[mix > 0])
         change = amount * mix
         change[there] = amount * effect
         more = replace(residents, present=residents.present | arrives)
-        self._explore(more, spot.position + 1e-4 * change, int(np.argmax(mix)), np.abs(change))
+        self._add(more, point.position + _FIRST_STEP * change, int(np.argmax(mix)), np.abs(change))

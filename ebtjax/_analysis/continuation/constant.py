@@ -6,50 +6,50 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from ..._errors import SolverError
 from ..equilibrium.balance import Balance, flushed
-from ..equilibrium.balance_search import Rank, search, why_not
-from ..equilibrium.equilibrium import as_guess
-from ..equilibrium.starts import usual_point
-from ..life_history.integration import Fate
+from ..equilibrium.balance_search import usual_point, why_no_balance
+from ..equilibrium.equilibrium import solve
+from ..life_history.integration import Status
+from ..numerics.arrays import HostMask, HostVector, Mask, Parameters, Vector
 from ..numerics.derivatives import value_and_jacobian
 from ..stability.characteristic import Characteristic, characteristic
 from ..stability.roots import rightmost, unstable_count
-from .conditions import determinant
-from .problem import FIRST, FREQUENCY, Family, Spot
+from .defining_system import fold_test
+from .problem import FIRST, FREQUENCY, CurvePoint, CurveProblem, Position, Varied
 
 
-class ConstantFamily(Family):
-    def __init__(self, balance: Balance, *others: Any) -> None:
-        super().__init__(balance, *others)
+class ConstantProblem(CurveProblem):
+    def __init__(self, balance: Balance, **others: Any) -> None:
+        super().__init__(balance, **others)
         self._balance = balance
-        self._usual = jax.tree.map(np.asarray, _usual(balance, self.middle))
+        self._usual = jax.device_get(_usual(balance, self.parameters(self.ranges.mean(axis=1))))
 
     @property
-    def usual(self) -> tuple[np.ndarray, np.ndarray]:
+    def usual(self) -> tuple[HostVector, HostMask]:
         return self._usual
 
-    def search(self, values: Any, guess: Any) -> np.ndarray | None:
-        balance, parameters = self._balance, self.parameters(self.position(0.0, values))
-        found, rest = map(np.asarray, search(balance, parameters, as_guess(balance, guess)))
-        return self.position(found[: balance.size], values) if rest[0] > Rank.NONE else None
+    def search(self, values: Varied, guess: Any) -> Position | None:
+        answer = jax.device_get(solve(self._balance, self.parameters(values), guess))
+        return self.position(answer.values[: self._balance.size], values) if answer.rank else None
 
-    def spot(self, position: np.ndarray) -> Spot:
-        given = (self.parameters(position), position[:FIRST], self.directions)
-        table, size = np.asarray(_linearise(self._balance, *given)), self._balance.size
-        jacobian = table[size : size * (size + 4)].reshape(size, size + 3)
-        return Spot(position, table[:size], jacobian, table[size * (size + 4) :])
+    def evaluate(self, position: Position) -> CurvePoint:
+        given = (self.parameters(position[FIRST:]), position[:FIRST], self.directions)
+        flat, size = np.asarray(_linearise(self._balance, *given)), self._balance.size
+        table, outputs = flat[: size * (size + 4)].reshape(size, -1), flat[size * (size + 4) :]
+        return CurvePoint(position, residual=table[:, 0], jacobian=table[:, 1:], outputs=outputs)
 
-    def unstable_count(self, position: np.ndarray, margin: float = 0.0) -> float:
+    def unstable_count(self, position: Position, margin: float = 0.0) -> float:
         return unstable_count(self._equation(position), margin)
 
-    def leading(self, position: np.ndarray) -> complex:
+    def leading(self, position: Position) -> complex:
         roots, bound = rightmost(self._equation(position), 1)
         return roots[0] if roots.size else complex(bound)
 
-    def on_axis(self, position: np.ndarray) -> np.ndarray:
+    def hopf_test(self, position: Position) -> Float[np.ndarray, "2"]:
+        """Re D(iω) and Im D(iω) / ω, for D = det Δ. The division removes the root at ω = 0."""
         frequency = position[FREQUENCY]
         try:
             value = np.linalg.det(self._equation(position)(np.array([1j * frequency])))[0]
@@ -58,32 +58,29 @@ class ConstantFamily(Family):
         return np.array([value.real, value.imag / frequency])
 
     def why_not(self) -> str:
-        return why_not(0)
+        return why_no_balance(Status.DONE)
 
-    def is_saddle(self, spot: Spot, present: np.ndarray) -> bool:
-        return not determinant(present, spot) >= 0
+    def is_saddle(self, point: CurvePoint, present: HostMask) -> bool:
+        return not fold_test(present, point) >= 0
 
-    def _equation(self, position: np.ndarray) -> Characteristic:
-        parameters = self.parameters(position)
+    def _equation(self, position: Position) -> Characteristic:
+        parameters = self.parameters(position[FIRST:])
         return characteristic(self._balance, parameters, position[:FIRST], residents_only=True)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _usual(balance: Balance, parameters: Array) -> tuple[Array, Array]:
+def _usual(balance: Balance, parameters: Parameters) -> tuple[Vector, Mask]:
     usual = usual_point(balance, parameters)
     return usual, balance.is_per_capita(parameters, usual)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _linearise(balance: Balance, parameters: Array, point: Array, directions: Array) -> Array:
-    """The residual, its Jacobian and the outputs in one array, which is quickest to fetch."""
+def _linearise(balance: Balance, parameters: Parameters, point: Vector, directions: Array) -> Array:
+    """The residual beside its Jacobian, then the outputs. One array is quickest to fetch."""
 
-    def conditions(change: Array) -> tuple[Array, Any]:
-        found, fate = balance.evaluate(parameters + change[-2:] @ directions, point + change[:-2])
-        return found.residual, (found.outputs, fate)
+    def conditions(change: Float[Array, " unknowns+2"]) -> Any:
+        return balance.evaluate(parameters + change[-2:] @ directions, point + change[:-2])
 
-    residual, jacobian, (outputs, fate) = value_and_jacobian(conditions, jnp.zeros(len(point) + 2))
-    table = jnp.concatenate(
-        [residual, jnp.pad(flushed(jacobian), ((0, 0), (0, 1))).ravel(), outputs]
-    )
-    return jnp.where(fate == Fate.DONE, table, jnp.nan)
+    (found, status), jacobian = value_and_jacobian(conditions, jnp.zeros(len(point) + 2))
+    table = jnp.column_stack([found.residual, flushed(jacobian), jnp.zeros_like(point)])
+    return jnp.where(status == Status.DONE, jnp.append(table, found.outputs), jnp.nan)

@@ -13,11 +13,12 @@ from ..._model.model import Model, value_of
 from ..._model.numbers import as_floats, is_traced
 from ..equilibrium.balance import Balance
 from ..equilibrium.equilibrium import Equilibrium, method_of
-from ..structure import scope_of
-from .branches import Explorer, Traced
-from .constant import ConstantFamily
-from .periodic import PeriodicFamily
-from .problem import FIRST, Family
+from ..structure import structure_of
+from .arclength import Curve
+from .branches import BranchSearch
+from .constant import ConstantProblem
+from .periodic import PeriodicProblem
+from .problem import FIRST, CurveProblem
 from .results import Diagram, as_branch, as_point
 
 
@@ -42,43 +43,39 @@ def continuation(
         step: the longest step, as a share of the range and of each unknown.
         period, settings: for a periodic model, as for `equilibrium`.
     """
-    family = family_of(model, ranges, 1, step, period, settings)
-    explorer = Explorer(family, FIRST, step, bool(stability))
-    (name,), ((lowest, highest),) = family.names, family.ranges
+    problem = problem_of(model, ranges, 1, step, period, settings)
+    search = BranchSearch(problem, varying=FIRST, step=step, with_stability=bool(stability))
+    (name,), ((lowest, highest),) = problem.names, problem.ranges
     own = float(value_of(model, name))
     if guess is not None:
         if not lowest <= own <= highest:
             raise InputError(
                 f"A guess holds at the model's own {name} = {own:g}, which must lie in the range."
             )
-        explorer.search_at([own], guess)
-        if not explorer.branches:
+        search.search_at([own], guess)
+        if not search.curves:
             raise SolverError(f"{type(model).__name__}: no equilibrium was found near the guess.")
-    for value in dict.fromkeys(
-        [np.clip(own, lowest, highest), highest, (lowest + highest) / 2, lowest]
-    ):
-        explorer.search_at([value])
-    if not explorer.branches:
+    middle = (lowest + highest) / 2
+    for value in dict.fromkeys([np.clip(own, lowest, highest), highest, middle, lowest]):
+        search.search_at([value])
+    if not search.curves:
         raise SolverError(
-            f"{type(model).__name__}: no equilibrium was found along {name}. {family.why_not()}"
+            f"{type(model).__name__}: no equilibrium was found along {name}. {problem.why_not()}"
         )
-    warn_of_stalls(family, explorer.branches)
-    branches = sorted(map(as_branch, explorer.branches), key=lambda branch: len(branch.absent))
-    points = sorted(map(as_point, explorer.specials), key=lambda point: point[name])
-    return Diagram(
-        type(model).__name__, family.names, units_of(model, family), tuple(branches), tuple(points)
-    )
+    curves = sorted(search.curves, key=lambda x: len(problem.coordinates.absent(x.system.present)))
+    points = sorted(map(as_point, search.special_points), key=lambda point: point[name])
+    return Diagram(**common_fields(model, problem, curves), points=tuple(points))
 
 
-def family_of(
+def problem_of(
     model: Model,
-    ranges: Any,
+    ranges: Mapping[str, Any],
     count: int,
-    step: Any,
+    step: float,
     period: float | None,
     settings: Mapping[str, Any],
-) -> Family:
-    scope, parameters = scope_of(model)
+) -> CurveProblem:
+    structure, parameters = structure_of(model)
     if is_traced((parameters, ranges)):
         raise InputError(
             "Curves are followed in Python, so this cannot run under jit, vmap or grad."
@@ -100,24 +97,20 @@ def family_of(
                 f"The range of {name} must be (lowest, highest), not {ranges[name]!r}."
             )
         parameters_of(model)[name].check(name, ends)
-    method = method_of(scope, model, period, settings)
-    varied = (parameters, tuple(ranges), np.array(list(ranges.values()), float))
+    method = method_of(structure, model, period, settings)
+    ends = np.array(list(ranges.values()), float)
     if isinstance(method, Balance):
-        return ConstantFamily(method, *varied)
-    return PeriodicFamily(method, *varied)
+        return ConstantProblem(method, base=parameters, names=tuple(ranges), ranges=ends)
+    return PeriodicProblem(method, base=parameters, names=tuple(ranges), ranges=ends)
 
 
-def units_of(model: Model, family: Family) -> dict[str, str]:
-    sources = family.unknowns.layout.sources
-    units = {name: parameters_of(model)[name].unit for name in family.names}
-    return units | {
-        name: sources[name].unit for name in family.unknowns.outputs if name not in units
-    }
-
-
-def warn_of_stalls(family: Family, branches: Sequence[Traced]) -> None:
-    for spot in (spot for branch in branches for spot in branch.path.stalls):
-        where = family.describe(spot.position)
-        warnings.warn(
-            f"A curve could not be followed beyond {where}.{family.why_stalled()}", stacklevel=3
-        )
+def common_fields(model: Model, problem: CurveProblem, curves: list[Curve]) -> dict[str, Any]:
+    """Those of `Curves`. It warns of each end that stalled."""
+    for where in (problem.describe(point.position) for curve in curves for point in curve.stalls):
+        message = f"A curve could not be followed beyond {where}.{problem.why_stalled()}"
+        warnings.warn(message, stacklevel=3)
+    units = {name: parameters_of(model)[name].unit for name in problem.names}
+    sources = problem.coordinates.layout.sources
+    units |= {name: sources[name].unit for name in problem.coordinates.outputs if name not in units}
+    name, branches = type(model).__name__, tuple(map(as_branch, curves))
+    return {"model_name": name, "parameters": problem.names, "units": units, "branches": branches}

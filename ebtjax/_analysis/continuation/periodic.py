@@ -1,7 +1,12 @@
-"""Curves of fixed points of the yearly map.
+"""Curves of fixed points of the period map, in a few unknowns: variables and lineages' sizes.
 
-With the variables and the size of each lineage held, the rest of the state is settled. The
-conditions are what each of them then gains in a period.
+With those held, the rest of the state is settled by Newton's method. The conditions are what each
+of them then gains in a period. That is a Lyapunov-Schmidt reduction: with S summing a state x to
+the unknowns u, and w the share of each amount in its unknown, the gains g solve
+
+    P(x) = x + w g,    S x = u,
+
+and the implicit function theorem on these two gives the Jacobian of g.
 """
 
 import functools
@@ -10,77 +15,103 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
 from ..._errors import SolverError
-from ..equilibrium.balance_search import Rank
-from ..equilibrium.equilibrium import first_point
-from ..equilibrium.map_newton import DWINDLED, NEGLIGIBLE, Begin, attempt, usual_point
-from ..equilibrium.map_search import fixed_point, judge, why_no_fixed_point
-from ..equilibrium.map_slopes import Slopes, membership
-from ..equilibrium.period_map import YearlyMap
-from ..stability.stability import exponents
-from .amounts import Amounts
-from .problem import FIRST, FREQUENCY, Family, Spot
+from ..equilibrium.balance import Coordinates
+from ..equilibrium.equilibrium import solve
+from ..equilibrium.map_newton import DWINDLED, NEGLIGIBLE, MapStart, attempt, usual_point
+from ..equilibrium.map_search import judge, why_no_fixed_point
+from ..equilibrium.map_slopes import MapSlopes
+from ..equilibrium.period_map import PeriodMap
+from ..equilibrium.search import Answer
+from ..numerics.arrays import HostMask, HostMatrix, HostVector, Parameters, Roots, Vector
+from ..numerics.derivatives import DIFFERENCE_STEP, difference_quotient
+from ..stability.stability import floquet_exponents
+from .problem import FIRST, FREQUENCY, CurvePoint, CurveProblem, Position, Varied
 
-_NUDGE = 1e-6  # of a parameter, or of a thousandth of its range
+_REFILL = 12  # periods in which those that do not breed get their size from the others
+_LEAST_VALUE = 1e-3  # of its range: the size that a parameter near zero is taken to have
+_NO_GAIN = 1e-6  # a relative gain, or slope of one, that is within the error of the differences
+_ON_CIRCLE, _ON_REAL_AXIS = 1e-8, 1e-9  # for the logarithm of a multiplier: what is rounding
+_KEPT_SLOPES = 8  # they are large
+
+_State = Float[np.ndarray, " entries"]  # a flat vector of the period map
 
 
 class _Settled(NamedTuple):
-    position: np.ndarray
-    point: np.ndarray
-    image: np.ndarray
-    outputs: np.ndarray
-    slopes: Slopes
+    position: Position
+    state: _State
+    gains: HostVector
+    outputs: Float[np.ndarray, " outputs"]
+    slopes: MapSlopes
 
 
-class PeriodicFamily(Family):
-    def __init__(self, year: YearlyMap, *others: Any) -> None:
-        self._year, self._amounts = year, Amounts(year)
-        super().__init__(self._amounts, *others)
-        self._usual_point = np.asarray(_usual_point(year, self.middle))
-        self._equilibria: list[tuple[np.ndarray, np.ndarray]] = []  # positions and states
-        self._recent: deque[tuple[np.ndarray, Slopes]] = deque(maxlen=8)  # slopes are large
-        self._trouble = 0
+class _Sizes(Coordinates):
+    """A population that does not breed is no unknown: its size follows from the rest.
+
+    Attributes:
+        signed: a row for each variable that may be negative, which picks it from a state.
+        sums: likewise for each unknown; it is S.
+        entries: likewise, with ones at everything that describes it.
+    """
+
+    def __init__(self, period_map: PeriodMap) -> None:
+        places, structure = period_map.places.environment, period_map.structure
+        signed = [name for name in places if name in structure.layout.signed]
+        breeding = [each for each in period_map.components if each.breeds]
+        variables = (*signed, *(each.names[0] for each in breeding if not each.is_population))
+        lineages = tuple(", ".join(each.names) for each in breeding if each.is_population)
+        super().__init__(structure, period_map.outputs, variables, felt=(), populations=lineages)
+        self.signed = np.eye(period_map.size)[[int(places[name]) for name in signed]]
+        self.sums = np.vstack([self.signed, period_map.amounts[period_map.breeds]])
+        self.entries = np.vstack([self.signed, period_map.entries[period_map.breeds]])
+
+    def names_of(self, chosen: HostMask) -> tuple[str, ...]:
+        return tuple(name for names in super().names_of(chosen) for name in names.split(", "))
+
+
+class PeriodicProblem(CurveProblem):
+    def __init__(self, period_map: PeriodMap, **others: Any) -> None:
+        self._map, self._sizes, self._trouble = period_map, _Sizes(period_map), 0
+        super().__init__(self._sizes, **others)
+        middle = self.parameters(self.ranges.mean(axis=1))
+        self._usual_state = np.asarray(_usual_point(period_map, middle))
+        self._equilibria: list[tuple[Position, _State]] = []
+        self._recent: deque[tuple[Position, MapSlopes]] = deque(maxlen=_KEPT_SLOPES)
 
     @property
-    def usual(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._amounts.sums @ self._usual_point, self.unknowns.is_abundance
+    def usual(self) -> tuple[HostVector, HostMask]:
+        return self._sizes.sums @ self._usual_state, self._sizes.is_abundance
 
-    def search(self, values: Any, guess: Any) -> np.ndarray | None:
-        year, parameters = self._year, self.parameters(self.position(0.0, values))
-        solved = fixed_point(year, parameters, first_point(year, guess))
-        found, ((rank, trouble), slopes) = jax.tree.map(np.asarray, solved)
-        self._trouble = int(trouble) or self._trouble
-        if rank == Rank.NONE:
+    def search(self, values: Varied, guess: Any) -> Position | None:
+        answer = jax.device_get(solve(self._map, self.parameters(values), guess))
+        self._trouble = int(answer.trouble) or self._trouble
+        if not answer.rank:
             return None
-        point, slopes = found[: year.size], slopes._replace(active=slopes.active > 0)
-        position = self.position(self._amounts.sums @ point, values)
+        state, slopes = answer.values[: self._map.size], answer.details
+        position = self.position(self._sizes.sums @ state, values)
         # The scales still hold the distribution of those who have dwindled away.
-        is_amount = membership(year).sum(axis=0) > 0
-        self._equilibria.append(
-            (position, np.where(is_amount & slopes.active, slopes.scale, point))
-        )
+        state = np.where(self._map.is_amount & (slopes.active > 0), slopes.scale, state)
+        self._equilibria.append((position, state))
         self._recent.append((position, slopes))
         return position
 
-    def spot(self, position: np.ndarray) -> Spot:
-        size, settled = self.unknowns.size, self._settle(position)
+    def evaluate(self, position: Position) -> CurvePoint:
+        size, absent, settled = self._sizes.size, self._absent(position), self._settle(position)
+        jacobian = np.full((size, size + 3), np.nan)
         if settled is None:
-            nothing = np.full((size, size + 3), np.nan)
-            return Spot(position, nothing[:, 0], nothing, np.full(len(self._year.outputs), np.nan))
-        point, absent = settled.point, self._absent(position)
-        gains = self._amounts.sums @ (settled.image - point)
-        by_parameters = self._by_parameters(position, point)
-        jacobian = self._amounts.jacobian(point, gains, settled.slopes, by_parameters)
+            outputs = np.full(len(self._map.outputs), np.nan)
+            return CurvePoint(position, residual=jacobian[:, 0], jacobian=jacobian, outputs=outputs)
+        jacobian[:, :FREQUENCY], jacobian[:, FREQUENCY] = self._jacobian(settled), 0.0
         # Between the rare and the others, rounding leaves nothing of the slopes.
         jacobian[:, :size][np.not_equal.outer(absent, absent)] = 0.0
         self._refuse_dependents(jacobian[:, :size], absent)
-        is_nothing = absent & (np.abs(gains) < DWINDLED * self.usual[0])
-        jacobian = np.pad(jacobian, ((0, 0), (0, 1)))
-        return Spot(position, np.where(is_nothing, 0.0, gains), jacobian, settled.outputs)
+        is_nothing = absent & (np.abs(settled.gains) < DWINDLED * self.usual[0])
+        gains = np.where(is_nothing, 0.0, settled.gains)
+        return CurvePoint(position, residual=gains, jacobian=jacobian, outputs=settled.outputs)
 
-    def nearer(self, position: np.ndarray) -> np.ndarray | None:
+    def nearer(self, position: Position) -> Position | None:
         # The distribution can fold where the curve does not. It then has no solution beside the
         # curve, so the amounts must be set free to reach it.
         settled = self._settle(position, holding=False)
@@ -88,30 +119,32 @@ class PeriodicFamily(Family):
             return None
         return settled.position
 
-    def unstable_count(self, position: np.ndarray, margin: float = 0.0) -> float:
+    def unstable_count(self, position: Position, margin: float = 0.0) -> float:
         roots = self._exponents(position)
-        roots = roots[~(np.real(roots) * self._year.period <= margin + 1e-8)]
+        roots = roots[~(np.real(roots) * self._map.period <= margin + _ON_CIRCLE)]
         # A negative multiplier stands for a pair of exponents, as any oscillation does.
         return len(roots) + sum(self.oscillation(root.imag) == "flip" for root in roots)
 
-    def leading(self, position: np.ndarray) -> complex:
+    def leading(self, position: Position) -> complex:
         return self._exponents(position)[0]
 
-    def on_axis(self, position: np.ndarray) -> np.ndarray:
+    def hopf_test(self, position: Position) -> Float[np.ndarray, "2"]:
+        """The way from iω to the nearest exponent."""
         roots = self._exponents(position)
         gaps = np.real(roots) + 1j * (np.abs(np.imag(roots)) - position[FREQUENCY])
         nearest = gaps[np.argmin(np.abs(gaps))]
-        return np.array([nearest.real, nearest.imag]) * self._year.period
+        return np.array([nearest.real, nearest.imag]) * self._map.period
 
-    def flip_test(self, position: np.ndarray) -> float:
+    def flip_test(self, position: Position) -> float:
+        """det(I + J)."""
         slopes = self._of_residents(position)
         if slopes is None:
             return np.nan
-        matrix = slopes.image[slopes.active][:, slopes.active]
+        matrix = slopes.image[slopes.active > 0][:, slopes.active > 0]
         return np.linalg.det(np.eye(len(matrix)) + matrix)
 
     def oscillation(self, frequency: float) -> str:
-        return "flip" if abs(abs(frequency) * self._year.period - np.pi) < 1e-9 else "hopf"
+        return "flip" if abs(abs(frequency) * self._map.period - np.pi) < _ON_REAL_AXIS else "hopf"
 
     def why_not(self) -> str:
         return why_no_fixed_point(self._trouble)
@@ -119,86 +152,120 @@ class PeriodicFamily(Family):
     def why_stalled(self) -> str:
         return f" {self.why_not()}" if self._trouble else ""
 
-    def _absent(self, position: np.ndarray) -> np.ndarray:
-        return self.unknowns.is_abundance & (position[..., :FIRST] == 0)
+    def _absent(self, position: Position) -> HostMask:
+        return self._sizes.is_abundance & (position[..., :FIRST] == 0)
 
-    def _settle(self, position: np.ndarray, holding: bool = True) -> _Settled | None:
-        """The state that goes with the unknowns, found from the nearest equilibrium."""
-        if np.any(self.unknowns.is_abundance & ~(position[:FIRST] >= 0)):
+    def _settle(self, position: Position, holding: bool = True) -> _Settled | None:
+        """The state that goes with the unknowns. Without `holding`, only the absent are held."""
+        sums, absent = self._sizes.sums, self._absent(position)
+        if np.any(self._sizes.is_abundance & ~(position[:FIRST] >= 0)):
             return None
-        known, absent = np.array([at for at, _ in self._equilibria]), self._absent(position)
+        parameters, start = self.parameters(position[FIRST:]), self._start(position, holding)
+        found = _settled(self._map, parameters, self._usual_state, start)
+        state, image, answer = jax.device_get(found)
+        self._trouble = int(answer.trouble) or self._trouble
+        if not answer.rank:
+            return None
+        kept, outputs = np.split(answer.values, [len(state)])
+        position = position if holding else np.append(sums @ kept, position[FIRST:])
+        self._recent.append((position, answer.details))
+        gains = sums @ (image - state)
+        if np.all(absent | (np.abs(gains) <= _NO_GAIN * self.scale(position)[:FIRST])):
+            self._equilibria.append((position, state))
+        return _Settled(position, state=state, gains=gains, outputs=outputs, slopes=answer.details)
+
+    def _start(self, position: Position, holding: bool) -> MapStart:
+        """From the nearest known equilibrium, preferring one in which the same are present."""
+        sizes, breeds, absent = self._sizes, self._map.breeds, self._absent(position)
+        known = np.array([at for at, _ in self._equilibria])
         scale = np.maximum(np.abs(known), self.scale(position))
         scale[:, FIRST:] = self.scale(position)[FIRST:]
         unlike = np.sum(self._absent(known) != absent, axis=1)
         nearest = np.argmin(np.abs((known - position) / scale)[:, :FREQUENCY].sum(axis=1) + unlike)
         values = np.where(absent, NEGLIGIBLE * self.usual[0], position[:FIRST])
-        near, slopes = self._equilibria[nearest][1], self._recent[-1][1]
-        begin = self._amounts.begin(values, near, self._usual_point, slopes, unlike[nearest] > 0)
+        near, fixed = self._equilibria[nearest][1], sizes.signed.any(axis=0)
+        # What was empty has no distribution to scale.
+        state = np.where(sizes.entries.T @ (sizes.sums @ near == 0) > 0, self._usual_state, near)
+        state = np.where(fixed, values[~sizes.is_abundance] @ sizes.signed, state)
+        follows = self._map.amounts[~breeds].any(axis=0) & (unlike[nearest] > 0)
+        state[follows] = 0.0
         if not holding:
-            begin = self._amounts.released(begin, absent)
-        found = _pinned(self._year, self.parameters(position), self._usual_point, begin)
-        point, image, answer = jax.tree.map(np.asarray, found)
-        self._trouble = int(answer.trouble) or self._trouble
-        if answer.rank == Rank.NONE:
-            return None
-        if not holding:
-            position = np.append(self._amounts.sums @ answer.values[: len(point)], position[FIRST:])
-        self._recent.append((position, answer.slopes))
-        gains = np.abs(self._amounts.sums @ (image - point))
-        if np.all(absent | (gains <= 1e-6 * self.scale(position)[:FIRST])):
-            self._equilibria.append((position, point))
-        return _Settled(position, point, image, answer.values[self._year.size :], answer.slopes)
+            sums = sizes.sums[sizes.is_abundance]
+            factors = values[sizes.is_abundance] / (sums @ state)
+            state *= np.where(sums.any(axis=0), factors @ sums, 1.0)
+        pins = np.zeros(len(breeds))
+        pins[breeds] = (values * (absent | holding))[sizes.is_abundance]
+        start = MapStart(state, pins=pins, fixed=fixed & holding, slopes=self._recent[-1][1])
+        return start._replace(warm_up=_REFILL * follows.any())
 
-    def _by_parameters(self, position: np.ndarray, point: np.ndarray) -> np.ndarray:
+    def _jacobian(self, settled: _Settled) -> Float[np.ndarray, "unknowns unknowns+2"]:
+        sizes, slopes, active = self._sizes, settled.slopes, settled.slopes.active > 0
+        scale, sums = np.asarray(slopes.scale[active]), sizes.sums[:, active]
+        is_empty = ~sums.any(axis=1)
+        units = np.where(is_empty, 1.0, sums @ scale)
+        is_there = sizes.is_abundance & (sizes.sums @ settled.state > 0)
+        rates = np.where(is_there, settled.gains / units, 0.0)
+        inner = slopes.image[active][:, active] - np.diag(1 + rates @ sums)
+        summing = [sums * scale / units[:, None], -np.diag(1.0 * is_empty)]
+        by_parameters = self._by_parameters(settled)[active] / scale[:, None]
+        pushes = np.block([[-sums.T * rates, -by_parameters], [np.eye(sizes.size, sizes.size + 2)]])
+        try:
+            changes = np.linalg.solve(np.block([[inner, -sums.T], summing]), pushes)[len(scale) :]
+        except np.linalg.LinAlgError:
+            return np.full((sizes.size, sizes.size + 2), np.nan)
+        return changes * units[:, None] / np.append(units, [1.0, 1.0])
+
+    def _by_parameters(self, settled: _Settled) -> Float[np.ndarray, "entries 2"]:
         """The slopes of the image, by differences that stay within the ranges."""
-        slopes, parameters = np.zeros((len(point), 2)), self.parameters(position)
+        values, slopes = settled.position[FIRST:], np.zeros((self._map.size, 2))
+
+        def image(change: np.ndarray, side: int) -> _State:
+            parameters = self.parameters(values + side * change)
+            return np.asarray(_image(self._map, parameters, settled.state))
+
         for k, (lowest, highest) in enumerate(self.ranges):
-            value = position[FIRST + k]
-            nudge = _NUDGE * max(abs(value), 1e-3 * (highest - lowest))
-            down = 0.0 if abs(value - lowest) < nudge else -nudge
-            up = 0.0 if abs(value - highest) < nudge else nudge
-            before, after = (
-                np.asarray(_image(self._year, parameters + change * self.directions[k], point))
-                for change in (down, up)
-            )
-            slopes[:, k] = (after - before) / (up - down)
+            step = DIFFERENCE_STEP * max(abs(values[k]), _LEAST_VALUE * (highest - lowest))
+            at = functools.partial(image, step * np.eye(len(values))[k])
+            slopes[:, k] = difference_quotient(at, step, *(abs(values[k] - self.ranges[k]) >= step))
         return slopes
 
-    def _refuse_dependents(self, jacobian: np.ndarray, absent: np.ndarray) -> None:
+    def _refuse_dependents(self, jacobian: HostMatrix, absent: HostMask) -> None:
         """A rare lineage that another rare one feeds has no distribution of its own."""
-        usual, names = np.abs(self.usual[0]), self.unknowns.owners
-        is_fed = np.abs(jacobian - np.diag(np.diagonal(jacobian))) * usual > 1e-6 * usual[:, None]
-        for fed, feeder in np.argwhere(is_fed & (absent & self.unknowns.is_birth)[:, None]):
+        usual, names = np.abs(self.usual[0]), self._sizes.owners
+        is_fed = np.abs(jacobian - np.diag(np.diag(jacobian))) * usual > _NO_GAIN * usual[:, None]
+        if pairs := np.argwhere(is_fed & (absent & self._sizes.is_birth)[:, None]).tolist():
+            fed, feeder = pairs[0]
             raise SolverError(
                 f"{names[fed]} breeds and is also fed by {names[feeder]}. Where both are absent, "
                 "their invasion cannot be followed. Choose a range in which one of them persists."
             )
 
-    def _of_residents(self, position: np.ndarray) -> Slopes | None:
-        known = [s for at, s in self._recent if np.all(at[:FREQUENCY] == position[:FREQUENCY])]
-        settled = known or self._settle(position)
-        if not settled:
+    def _of_residents(self, position: Position) -> MapSlopes | None:
+        known = [x for at, x in self._recent if np.all(at[:FREQUENCY] == position[:FREQUENCY])]
+        if not known and self._settle(position) is None:
             return None
-        slopes = settled.slopes if isinstance(settled, _Settled) else settled[-1]
-        is_rare = self._amounts.entries.T @ self._absent(position) > 0
-        return slopes._replace(active=slopes.active & ~is_rare)
+        slopes = known[-1] if known else self._recent[-1][1]
+        is_resident = self._sizes.entries.T @ self._absent(position) == 0
+        return slopes._replace(active=slopes.active * is_resident)
 
-    def _exponents(self, position: np.ndarray) -> np.ndarray:
+    def _exponents(self, position: Position) -> Roots:
         slopes = self._of_residents(position)
         if slopes is None:
             return np.array([complex(np.nan)])
-        return np.append(*exponents(slopes, self._year.period))
+        return np.append(*floquet_exponents(slopes, self._map.period))
 
 
 _usual_point = jax.jit(usual_point, static_argnums=0)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _pinned(year: YearlyMap, parameters: Array, usual: Array, begin: Begin) -> tuple[Any, ...]:
-    found = attempt(year, parameters, usual, begin)
-    return found.point, found.last.image, judge(year, usual, found)
+def _settled(
+    period_map: PeriodMap, parameters: Parameters, usual: Vector, start: MapStart
+) -> tuple[Vector, Vector, Answer]:
+    last = attempt(period_map, parameters, usual, start)
+    return last.state.point, last.state.seen.image, judge(period_map, usual, last)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _image(year: YearlyMap, parameters: Array, point: Array) -> Array:
-    return year.image(parameters, point).point
+def _image(period_map: PeriodMap, parameters: Parameters, point: Vector) -> Vector:
+    return period_map.image(parameters, point).point

@@ -5,67 +5,73 @@ A position holds the unknowns, two parameters and a frequency, in that order.
 
 import abc
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from ..equilibrium.coordinates import Unknowns
+from ..equilibrium.balance import Coordinates
+from ..numerics.arrays import HostMask, HostVector
 
 FIRST, SECOND, FREQUENCY = -3, -2, -1
 
+Position = Float[np.ndarray, " unknowns+3"]
+Varied = Sequence[float] | np.ndarray  # the values of the one or two parameters
 
-class Spot(NamedTuple):
-    position: np.ndarray
-    residual: np.ndarray
-    jacobian: np.ndarray  # by the whole position
-    outputs: np.ndarray
-    tangent: Any = None
+
+class CurvePoint(NamedTuple):
+    position: Position
+    residual: HostVector
+    jacobian: Float[np.ndarray, "unknowns unknowns+3"]
+    outputs: Float[np.ndarray, " outputs"]
+    tangent: Position = np.zeros(0)  # known once the corrector has converged
 
 
 @dataclass(eq=False)
-class Family(abc.ABC):
+class CurveProblem(abc.ABC):
     """A model with one or two parameters that vary, each within a range."""
 
-    unknowns: Unknowns
-    base: np.ndarray  # all parameters
+    coordinates: Coordinates
+    base: Float[np.ndarray, " parameters"]
     names: tuple[str, ...]
-    ranges: np.ndarray
+    ranges: Float[np.ndarray, "varied 2"]
 
     @property
     @abc.abstractmethod
-    def usual(self) -> tuple[np.ndarray, np.ndarray]:
+    def usual(self) -> tuple[HostVector, HostMask]:
         """Typical values of the unknowns, and which conditions are per capita."""
 
     @abc.abstractmethod
-    def search(self, values: Any, guess: Any) -> np.ndarray | None:
-        """The position of some equilibrium at these values of the parameters."""
+    def search(self, values: Varied, guess: Any) -> Position | None:
+        """Some equilibrium at these values of the parameters."""
 
     @abc.abstractmethod
-    def spot(self, position: np.ndarray) -> Spot:
+    def evaluate(self, position: Position) -> CurvePoint:
         """The conditions there, which are NaN if they cannot be evaluated."""
 
     @abc.abstractmethod
-    def unstable_count(self, position: np.ndarray, margin: float = 0.0) -> float:
+    def unstable_count(self, position: Position, margin: float = 0.0) -> float:
         """How many of the residents' eigenvalues are right of the axis by this relative margin."""
 
     @abc.abstractmethod
-    def leading(self, position: np.ndarray) -> complex:
+    def leading(self, position: Position) -> complex:
         """The residents' rightmost eigenvalue."""
 
     @abc.abstractmethod
-    def on_axis(self, position: np.ndarray) -> np.ndarray:
-        """Two numbers that vanish where i times the position's frequency is an eigenvalue."""
+    def hopf_test(self, position: Position) -> Float[np.ndarray, "2"]:
+        """Vanishes where i times the position's frequency is an eigenvalue."""
 
     @abc.abstractmethod
     def why_not(self) -> str:
         """What to do when no equilibrium was found."""
 
-    def nearer(self, position: np.ndarray) -> np.ndarray | None:
+    def nearer(self, position: Position) -> Position | None:
         """Another start for Newton's method, if it failed from this one."""
         return None
 
-    def is_saddle(self, spot: Spot, present: np.ndarray) -> bool:
+    def is_saddle(self, point: CurvePoint, present: HostMask) -> bool:
         """True only where a real eigenvalue is known to be positive without counting."""
         return False
 
@@ -73,41 +79,35 @@ class Family(abc.ABC):
         """The kind of point at which an eigenvalue with this frequency crosses the axis."""
         return "hopf"
 
-    def flip_test(self, position: np.ndarray) -> float:
-        """A number that vanishes where a periodic model has the multiplier -1."""
+    def flip_test(self, position: Position) -> float:
+        """Vanishes where a periodic model has the multiplier -1."""
         return 1.0
 
     def why_stalled(self) -> str:
         return ""
 
     @functools.cached_property
-    def directions(self) -> np.ndarray:
+    def directions(self) -> Float[np.ndarray, "2 parameters"]:
         directions = np.zeros((2, len(self.base)))
         for row, name in enumerate(self.names):
-            directions[row, self.unknowns.scope.positions[name]] = 1
+            directions[row, self.coordinates.structure.places[name]] = 1
         return directions
 
-    @property
-    def middle(self) -> np.ndarray:
-        """All parameters, in the middle of the ranges."""
-        return self.parameters(self.position(0, self.ranges.mean(axis=1)))
-
-    def position(self, point: Any, values: Any) -> np.ndarray:
-        position = np.zeros(self.unknowns.size + 3)
-        position[:FIRST], position[FIRST : FIRST + len(values)] = point, values
+    def position(self, unknowns: HostVector | float, values: Varied) -> Position:
+        position = np.zeros(self.coordinates.size + 3)
+        position[:FIRST], position[FIRST : FIRST + len(values)] = unknowns, values
         return position
 
-    def parameters(self, position: np.ndarray) -> np.ndarray:
-        return (
-            self.base * (1 - self.directions.sum(axis=0))
-            + position[FIRST:FREQUENCY] @ self.directions
-        )
+    def parameters(self, values: Varied) -> Any:
+        """All of them, from the values of those that vary. Further values are passed over."""
+        directions = self.directions[: len(self.names)]
+        return self.base * (1 - directions.sum(axis=0)) + values[: len(directions)] @ directions
 
-    def describe(self, position: np.ndarray) -> str:
+    def describe(self, position: Position) -> str:
         values = zip(self.names, position[FIRST:], strict=False)
         return ", ".join(f"{name} = {value:.6g}" for name, value in values)
 
-    def scale(self, position: np.ndarray, least: Any = 0.0) -> np.ndarray:
+    def scale(self, position: Position, least: Position | float = 0.0) -> Position:
         """The size of a large change in each entry of a position."""
         scale = np.maximum(np.abs(position), least)
         scale[FIRST : FIRST + len(self.names)] = np.diff(self.ranges).ravel()

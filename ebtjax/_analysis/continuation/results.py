@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ..._errors import UnknownNameError, unknown_name
 from .. import report
-from .branches import Special, Traced
-from .conditions import invaders
-from .defining_system import System
-from .problem import FIRST, FREQUENCY, Family, Spot
+from .arclength import Curve, SpecialPoint
+from .problem import FIRST, FREQUENCY, CurvePoint, CurveProblem
 
 if TYPE_CHECKING:
     import pandas
@@ -37,6 +36,9 @@ class _Values:
     def label(self) -> str:
         return f"without {', '.join(self.absent)}" if self.absent else "all present"
 
+    def _under(self, heading: str) -> str:
+        return report.lines(heading, [(name, report.number(self[name])) for name in self])
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Point(_Values):
@@ -61,7 +63,7 @@ class Point(_Values):
         return title + (f" (period {2 * np.pi / self.frequency:.5g})" if self.frequency else "")
 
     def __repr__(self) -> str:
-        return report.lines(self._title, [(n, report.number(x)) for n, x in self._values.items()])
+        return self._under(self._title)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,17 +78,15 @@ class Branch(_Values):
         complete: False if the curve goes on beyond an end, but could not be followed.
     """
 
-    stable: np.ndarray | None
-    frequency: np.ndarray
+    stable: Bool[np.ndarray, " points"] | None
+    frequency: Float[np.ndarray, " points"]
     complete: bool
 
     def __len__(self) -> int:
         return len(self.frequency)
 
     def __repr__(self) -> str:
-        return report.lines(
-            f"Branch, {self.label}", [(n, report.number(x)) for n, x in self._values.items()]
-        )
+        return self._under(f"Branch, {self.label}")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,35 +104,23 @@ class Curves:
 
         tables = []
         for number, branch in enumerate(self.branches):
-            columns = {"branch": number, **branch}
+            columns: dict[str, Any] = {"branch": number, **branch}
             columns |= {} if branch.stable is None else {"stable": branch.stable}
-            columns |= (
-                {"frequency": branch.frequency}
-                if len(self.parameters) > 1 and branch.frequency.any()
-                else {}
-            )
+            if len(self.parameters) > 1 and branch.frequency.any():
+                columns["frequency"] = branch.frequency
             tables.append(pandas.DataFrame(columns))
-        return (
-            pandas.concat(tables, ignore_index=True)
-            if tables
-            else pandas.DataFrame(columns=["branch", *self.units])
-        )
+        if not tables:
+            return pandas.DataFrame(columns=["branch", *self.units])
+        return pandas.concat(tables, ignore_index=True)
 
     def _branch_rows(self) -> list[tuple[str, ...]]:
         rows = []
         for branch in self.branches:
-            spans = ", ".join(
-                f"{name} from {report.number(branch[name])}" for name in self.parameters
-            )
+            spans = ", ".join(f"{n} from {report.number(branch[n])}" for n in self.parameters)
             notes = [branch.label]
             if branch.stable is not None:
-                notes.append(
-                    "stable"
-                    if branch.stable.all()
-                    else "partly stable"
-                    if branch.stable.any()
-                    else "unstable"
-                )
+                partly = "partly stable" if branch.stable.any() else "unstable"
+                notes.append("stable" if branch.stable.all() else partly)
             notes += [] if branch.complete else ["could not be followed further"]
             rows.append((f"branch of {len(branch)} points", spans, ", ".join(notes)))
         return rows
@@ -155,40 +143,32 @@ class Diagram(Curves):
             (p._title, f"{name} = {report.number(p[name], self.units[name])}", p.label)
             for p in self.points
         ]
-        return report.lines(
-            f"Equilibria of {self.model_name} along {name}", self._branch_rows() + points
-        )
+        heading = f"Equilibria of {self.model_name} along {name}"
+        return report.lines(heading, self._branch_rows() + points)
 
 
-def named_values(family: Family, spots: Sequence[Spot]) -> dict[str, np.ndarray]:
-    positions, outputs = np.array([s.position for s in spots]), np.array([s.outputs for s in spots])
-    varied = zip(family.names, positions[:, FIRST:].T, family.ranges, strict=False)
+def _named_values(problem: CurveProblem, points: Sequence[CurvePoint]) -> dict[str, np.ndarray]:
+    positions = np.transpose([point.position for point in points])
+    table = np.transpose([point.outputs for point in points])
+    varied = zip(problem.names, positions[FIRST:], problem.ranges, strict=False)
     values = {name: np.clip(x, *ends) for name, x, ends in varied}  # rounding may overstep an edge
-    return values | {
-        n: x for n, x in zip(family.unknowns.outputs, outputs.T, strict=True) if n not in values
-    }
+    outputs = zip(problem.coordinates.outputs, table, strict=True)
+    return values | {name: x for name, x in outputs if name not in values}
 
 
-def as_branch(traced: Traced) -> Branch:
-    system, spots = traced.system, traced.path.spots
-    frequency = np.array([spot.position[FREQUENCY] for spot in spots])
+def as_branch(curve: Curve) -> Branch:
     return Branch(
-        named_values(system.family, spots),
-        _absent(system),
-        traced.stable,
-        frequency,
-        not traced.path.stalls,
+        _named_values(curve.system.problem, curve.points),
+        absent=curve.system.problem.coordinates.absent(curve.system.present),
+        stable=curve.stable,
+        frequency=curve.positions[:, FREQUENCY],
+        complete=not curve.stalls,
     )
 
 
-def as_point(special: Special) -> Point:
-    kind, system, spot = special
-    values = {name: float(x[0]) for name, x in named_values(system.family, [spot]).items()}
-    names = ()
-    if kind == "invasion":
-        names = system.family.unknowns.names_of(invaders(system, spot)[:FIRST] > 0)
-    return Point(values, _absent(system), kind, names, float(spot.position[FREQUENCY]))
-
-
-def _absent(system: System) -> tuple[str, ...]:
-    return system.family.unknowns.absent(system.present)
+def as_point(special: SpecialPoint) -> Point:
+    (kind, system, point), coordinates = special, special.system.problem.coordinates
+    invader = coordinates.names_of(system.invaders(point)[:FIRST] > 0) if kind == "invasion" else ()
+    values = {name: float(x[0]) for name, x in _named_values(system.problem, [point]).items()}
+    absent, frequency = coordinates.absent(system.present), float(point.position[FREQUENCY])
+    return Point(values, absent=absent, kind=kind, invader=invader, frequency=frequency)

@@ -1,4 +1,11 @@
-"""Finds the invasion points, folds and Hopf points along a path, and its stable stretches."""
+"""Finds the special points along a curve in one parameter, and its stable stretches.
+
+Each is where a test function changes sign between two points, and is located by Brent's method:
+
+    invasion    the growth rate of an absentee when rare
+    fold        the parameter's entry in the tangent
+    Hopf, flip  the real part of the leading eigenvalue, where two or more turn unstable at once
+"""
 
 import itertools
 from collections.abc import Callable
@@ -7,123 +14,129 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._errors import SolverError
-from .arclength import Path, between
-from .conditions import invasion_rates
-from .defining_system import System
-from .problem import FREQUENCY, Spot
+from .arclength import Curve, SpecialPoint, between
+from .defining_system import DefiningSystem
+from .problem import FREQUENCY, CurvePoint
+
+_BESIDE_EXIT = 1e-3  # of the last step: a point that shows the stability just before an exit
+_TOLERANCE = 1e-9  # of a step, in the place of a special point
+_SAME_POINT = 1e-8  # above that
+_STILL = 1e-9  # a parameter's share of the tangent that is only rounding
+_PARTS = 8  # of a step in which stability changes, since it often does so again close by
+_END = "end"  # the kind of a point at which the curve meets another
 
 
-class Mark(NamedTuple):
-    spot: Spot
-    kind: str = ""  # "invasion", "fold", "hopf", "flip", or "end" where the path meets another
+class _Labelled(NamedTuple):
+    point: CurvePoint
+    kind: str = ""  # that of a special point, or _END
     unstable: float = np.nan  # how many of the residents' eigenvalues are, if they were counted
 
 
-Placed = tuple[float, Mark]  # with its share of the way between two others
+_Placed = tuple[float, _Labelled]  # with its share of the way between two others
 
 
-def mark(system: System, path: Path, *, with_stability: bool) -> list[Mark]:
-    """The path with its special points put in, and a spot close to each end."""
-    spots, (back, front) = list(path.spots), path.exits
+def with_special_points(curve: Curve, *, with_stability: bool) -> tuple[Curve, list[SpecialPoint]]:
+    """The curve with its special points put in, and those points, its exits among them."""
+    system, points, (back, front) = curve.system, list(curve.points), curve.exits
     if back:
-        spots = [*filter(None, [between(system, back.spot, spots[0], 1e-3)]), *spots]
+        points[:0] = filter(None, [between(system, back.point, points[0], _BESIDE_EXIT)])
     if front:
-        spots += filter(None, [between(system, spots[-1], front.spot, 1 - 1e-3)])
-    rates = [invasion_rates(system, spot) for spot in spots]
+        points += filter(None, [between(system, points[-1], front.point, 1 - _BESIDE_EXIT)])
+    rates = [system.invasion_rates(point) for point in points]
     # Counting is dear, and needless where a real eigenvalue is known to be positive all around.
     is_open = [
-        with_stability and np.all(own <= 0) and not system.family.is_saddle(spot, system.present)
-        for spot, own in zip(spots, rates, strict=True)
+        with_stability and np.all(own <= 0) and not system.problem.is_saddle(point, system.present)
+        for point, own in zip(points, rates, strict=True)
     ]
     plain = [
-        _counted(system, spot) if any(is_open[max(k - 1, 0) : k + 2]) else Mark(spot)
-        for k, spot in enumerate(spots)
+        _counted(system, point) if any(is_open[max(k - 1, 0) : k + 2]) else _Labelled(point)
+        for k, point in enumerate(points)
     ]
-    marks = plain[:1]
+    inner = plain[:1]
     for k, (one, other) in enumerate(itertools.pairwise(plain)):
-        invading = np.flatnonzero((rates[k] > 0) != (rates[k + 1] > 0))
+        invading = np.flatnonzero((rates[k] > 0) != (rates[k + 1] > 0)).tolist()
         found = [_invasion(system, one, other, absentee) for absentee in invading]
-        found += _folds(system, one, other) + _hopf_points(system, one, other)
-        marks += [*(each for _, each in sorted(found, key=lambda placed: placed[0])), other]
-    ends = [[Mark(leaving.spot, "end")] if leaving else [] for leaving in path.exits]
-    return [*ends[0], *_without_doubles(system, marks), *ends[1]]
+        found += _folds(system, one, other) + _oscillations(system, one, other)
+        inner += [*(each for _, each in sorted(found, key=lambda placed: placed[0])), other]
+    ends = [[_Labelled(end.point, kind=_END)] if end else [] for end in curve.exits]
+    labelled = [*ends[0], *_without_doubles(system, inner), *ends[1]]
+    stable = _stable(system, labelled) if with_stability else None
+    special = [SpecialPoint(kind=x.kind, system=system, point=x.point) for x in inner if x.kind]
+    curve = curve._replace(points=[each.point for each in labelled], stable=stable)
+    return curve, [*special, *filter(None, curve.exits)]
 
 
-def _without_doubles(system: System, marks: list[Mark]) -> list[Mark]:
-    """Drops a plain spot that lies on a special one, since rounding decides its stability."""
-    positions = np.array([each.spot.position[:FREQUENCY] for each in marks])
-    is_double = np.zeros(len(marks), bool)
-    for each in (each for each in marks if each.kind):
-        scale = system.family.scale(each.spot.position)[:FREQUENCY]
-        is_double |= np.abs((positions - each.spot.position[:FREQUENCY]) / scale).max(axis=1) < 1e-8
-    return [each for each, double in zip(marks, is_double, strict=True) if each.kind or not double]
+def _without_doubles(system: DefiningSystem, points: list[_Labelled]) -> list[_Labelled]:
+    """Drops a plain point that lies on a special one, since rounding decides its stability."""
+    positions = np.array([each.point.position for each in points])
+    is_double = np.zeros(len(points), bool)
+    for special in (each.point.position for each in points if each.kind):
+        gaps = np.abs(positions - special) / system.problem.scale(special)
+        is_double |= gaps[:, :FREQUENCY].max(axis=1) < _SAME_POINT
+    return [each for each, double in zip(points, is_double, strict=True) if each.kind or not double]
 
 
-def stable_marks(system: System, marks: list[Mark]) -> np.ndarray:
+def _stable(system: DefiningSystem, points: list[_Labelled]) -> np.ndarray:
     """A special point counts as stable if it ends a stable stretch."""
-    plain = np.array([m.unstable == 0 and all(invasion_rates(system, m.spot) < 0) for m in marks])
+    plain = np.array([x.unstable == 0 and all(system.invasion_rates(x.point) < 0) for x in points])
     beside = np.append(plain[1:], False) | np.append(False, plain[:-1])
-    return np.where([bool(each.kind) for each in marks], beside, plain)
+    return np.where([bool(each.kind) for each in points], beside, plain)
 
 
-def _counted(system: System, spot: Spot) -> Mark:
-    return Mark(spot, "", system.family.unstable_count(spot.position))
+def _counted(system: DefiningSystem, point: CurvePoint) -> _Labelled:
+    return _Labelled(point, unstable=system.problem.unstable_count(point.position))
 
 
-def _invasion(system: System, one: Mark, other: Mark, absentee: Any) -> Placed:
-    return _locate(system, one, other, "invasion", lambda s: invasion_rates(system, s)[absentee])
+def _invasion(system: DefiningSystem, one: _Labelled, other: _Labelled, absentee: int) -> _Placed:
+    return _locate(system, one, other, "invasion", lambda x: system.invasion_rates(x)[absentee])
 
 
-def _folds(system: System, one: Mark, other: Mark) -> list[Placed]:
+def _folds(system: DefiningSystem, one: _Labelled, other: _Labelled) -> list[_Placed]:
     place = system.varying[0]
-    if one.spot.tangent[place] * other.spot.tangent[place] >= 0:
+    if one.point.tangent[place] * other.point.tangent[place] >= 0:
         return []
-    ways = [each.spot.tangent / system.family.scale(each.spot.position) for each in (one, other)]
-    if all(abs(way[place]) < 1e-9 * np.abs(way).max() for way in ways):
-        return []  # the parameter stands still, but for rounding
-    return [_locate(system, one, other, "fold", lambda spot: spot.tangent[place])]
+    ways = [x.point.tangent / system.problem.scale(x.point.position) for x in (one, other)]
+    if all(abs(way[place]) < _STILL * np.abs(way).max() for way in ways):
+        return []
+    return [_locate(system, one, other, "fold", lambda point: point.tangent[place])]
 
 
-def _hopf_points(system: System, one: Mark, other: Mark) -> list[Placed]:
-    """Where stability changes once it often does so again close by, so the step is divided."""
+def _oscillations(system: DefiningSystem, one: _Labelled, other: _Labelled) -> list[_Placed]:
+    """Hopf points and flips, with the points by which the step was divided to find them."""
     if not _starts_to_oscillate(one, other):
         return []
-
-    def leading(spot: Spot) -> complex:
-        return system.family.leading(spot.position)
-
-    inner = {k / 8: between(system, one.spot, other.spot, k / 8) for k in range(1, 8)}
-    found = [(share, _counted(system, spot)) for share, spot in inner.items() if spot]
+    leading, shares = system.problem.leading, np.arange(1, _PARTS) / _PARTS
+    inner = {share: between(system, one.point, other.point, share) for share in shares.tolist()}
+    found = [(share, _counted(system, point)) for share, point in inner.items() if point]
     for (begin, left), (end, right) in itertools.pairwise([(0.0, one), *found, (1.0, other)]):
         if _starts_to_oscillate(left, right):
-            share, (spot, *_) = _locate(system, left, right, "hopf", lambda s: leading(s).real)
-            position = np.append(spot.position[:FREQUENCY], leading(spot).imag)
-            if position[FREQUENCY]:
-                kind = system.family.oscillation(position[FREQUENCY])
-                hopf = Mark(spot._replace(position=position), kind)
-                found.append((begin + share * (end - begin), hopf))
+            share, at = _locate(system, left, right, "hopf", lambda x: leading(x.position).real)
+            if frequency := leading(at.point.position).imag:
+                point = at.point._replace(position=np.append(at.point.position[:-1], frequency))
+                special = _Labelled(point, kind=system.problem.oscillation(frequency))
+                found.append((begin + share * (end - begin), special))
     return found
 
 
-def _starts_to_oscillate(one: Mark, other: Mark) -> bool:
+def _starts_to_oscillate(one: _Labelled, other: _Labelled) -> bool:
     return np.minimum(one.unstable, other.unstable) == 0 and one.unstable + other.unstable > 1
 
 
 def _locate(
-    system: System, one: Mark, other: Mark, kind: str, test: Callable[[Spot], Any]
-) -> Placed:
+    system: DefiningSystem, one: _Labelled, other: _Labelled, kind: str, test: Callable[..., float]
+) -> _Placed:
     from scipy.optimize import brentq
 
-    def spot_at(share: float) -> Spot:
-        ends = {0.0: one.spot, 1.0: other.spot}
-        spot = ends.get(share) or between(system, one.spot, other.spot, share)
-        if spot is None:
-            near = system.family.describe(one.spot.position)
+    def point_at(share: float) -> CurvePoint:
+        ends = {0.0: one.point, 1.0: other.point}
+        point = ends.get(share) or between(system, one.point, other.point, share)
+        if point is None:
+            near = system.problem.describe(one.point.position)
             raise SolverError(f"The {kind} point near {near} could not be located. Shorten step=.")
-        return spot
+        return point
 
-    before, after = test(one.spot), test(other.spot)
+    before, after = test(one.point), test(other.point)
     share: Any = float(abs(after) < abs(before))  # if it is at an end but for rounding
     if before * after < 0:
-        share = brentq(lambda share: test(spot_at(share)), 0.0, 1.0, xtol=1e-9)
-    return share, Mark(spot_at(share), kind)
+        share = brentq(lambda share: test(point_at(share)), 0.0, 1.0, xtol=_TOLERANCE)
+    return share, _Labelled(point_at(share), kind=kind)

@@ -1,122 +1,119 @@
-"""One attempt at an equilibrium: Newton's method, in which what tends to zero drops out.
+"""One attempt at a constant equilibrium: Newton's method, in which what tends to zero drops out.
 
-With inertia it is pseudo-transient continuation: implicit Euler steps of growing length, which
-follow the way in which abundances would change until they turn into Newton's steps.
+For the conditions F(x) = 0 with Jacobian J, a step solves
+
+    (J - diag(F/x) - σ M) Δx = -F.
+
+The second term is there for conditions that hold trivially at x = 0. It makes this Newton's method
+on F/x, which lacks that root. With an inertia σ > 0 it is pseudo-transient continuation (Kelley &
+Keyes 1998, SIAM J. Numer. Anal. 35): implicit Euler steps of growing length 1/σ, which follow the
+way in which abundances would change until they turn into Newton's steps.
 
 Some unknowns may be held until the others have adjusted to them. Only so can a population that
 needs mates or company show what it does when it is numerous.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from ..life_history.integration import Fate
+from ..life_history.integration import Status
+from ..numerics.arrays import NO, NONE, ONE, Count, Flag, Mask, Matrix, Parameters, Scalar, Vector
 from ..numerics.derivatives import value_and_jacobian
-from .balance import Balance, Evaluation, flushed
-from .starts import Start
+from ..numerics.newton import Iterate, Step, newton, newton_step, restricted
+from .balance import Balance, BalanceValues, flushed
 
-_MOST_TRIES = 160
-_SHRINK = 0.1  # the most that an abundance falls in one step
-_FALLS = 7  # how many such steps in a row remove it
-
-
-class Attempt(NamedTuple):
-    point: Array
-    present: Array
-    held: Array
-    base: Array  # the last point at which the conditions could be evaluated
-    step: Array
-    damping: Array
-    inertia: Array  # the inverse of the step in time; negative until it has been chosen
-    falls: Array
-    size: Array  # of the last step, relative to the point
-    largest: Array
-    tries: Array
-    is_over: Array
-    converged: Array
-    evaluation: Evaluation
-    jacobian: Array
-    fate: Array
+_MOST_TRIES = 160  # enough for the inertia to fade at its slow pace
+_SHRINK, _FALLS = 0.1, 7  # an abundance falls to this share at most; so many in a row remove it
+_ADJUSTED = 1e-3  # the step at which those who were held are let go
+_REPLACING = 1e-6  # offspring per parent must be this near 1, however small the step
+_LEAST_SCALE = 1e-4  # of an unknown that may pass through zero, as a share of its largest value
+# A step is halved until the conditions can be evaluated. At the first damping, a kind that no one
+# bears is left out; at the second, the attempt ends.
+_BARREN_DAMPING, _LEAST_DAMPING = 1e-4, 1e-6
+# Inertia is divided by the first after a step above the second, and otherwise by the third.
+_SLOW_FADE, _LARGE_STEP, _FAST_FADE = 1.2, 0.5, 3.0
+_LEAST_INERTIA, _SMALL_STEP = 1e-9, 1e-4  # below either, Newton's own steps take over
 
 
-def balanced_solve(matrix: Array, right: Array, scale: Array) -> Array:
-    """A linear solve whose pivots do not depend on units."""
-    scaled = matrix * scale[None, :]
-    rows = jnp.max(jnp.abs(scaled), axis=1, keepdims=True)
-    columns = right.reshape(len(matrix), -1)
-    return (scale[:, None] * jnp.linalg.solve(scaled / rows, columns / rows)).reshape(right.shape)
+class BalanceStart(NamedTuple):
+    point: Vector
+    held: Mask  # the unknowns that wait until the others have adjusted to them
+    with_inertia: Flag = NO
 
 
-def restricted(matrix: Array, kept: Array) -> Array:
-    """The matrix on the kept unknowns, and minus the identity on the others."""
-    return jnp.where(kept[:, None] & kept[None, :], matrix, -jnp.eye(len(kept)))
+class BalanceAttempt(NamedTuple):
+    point: Vector  # the last at which the conditions could be evaluated
+    trial: Vector  # the next: the point plus the damped step
+    step: Vector
+    present: Mask
+    held: Mask
+    inertia: Scalar
+    falls: Vector
+    largest: Vector
+    evaluation: BalanceValues  # at the last trial, as are the next two
+    jacobian: Matrix
+    status: Count = NONE
+    damping: Scalar = ONE
+    tries: Count = NONE  # since those who were held were let go
 
 
-def attempt(balance: Balance, parameters: Array, begin: Start, per_capita: Array) -> Attempt:
-    start, held, with_inertia = begin
-    size, zero, no = balance.size, jnp.zeros(balance.size), jnp.zeros((), bool)
-    first = Attempt(
-        start, ~per_capita | (start != 0), held, start, zero, jnp.ones(()),
-        jnp.where(with_inertia, -1.0, 0.0), jnp.zeros(size, jnp.int32), jnp.asarray(jnp.inf),
-        jnp.abs(start), jnp.zeros((), jnp.int32), no, no,
-        Evaluation(zero, jnp.zeros(len(balance.outputs))), jnp.zeros((size, size)),
-        jnp.zeros((), jnp.int32),
-    )  # fmt: skip
-
-    def iterate(now: Attempt) -> Attempt:
-        def conditions(point: Array) -> tuple[Array, tuple[Evaluation, Array]]:
-            evaluation, fate = balance.evaluate(parameters, point)
-            return evaluation.residual, (evaluation, fate)
-
-        residual, jacobian, (evaluation, fate) = value_and_jacobian(conditions, now.point)
-        jacobian = flushed(jacobian)
-        now = now._replace(evaluation=evaluation, jacobian=jacobian, fate=fate)
-        is_finite = (fate == Fate.DONE) & jnp.isfinite(
-            residual.sum() + restricted(jacobian, now.present).sum()
-        )
-        barren = now.present & ~now.held & balance.is_birth & ~(residual + now.point > 0)
+def attempt(
+    balance: Balance, parameters: Parameters, start: BalanceStart, per_capita: Mask
+) -> Iterate[BalanceAttempt]:
+    def take_step(iterate: Iterate[BalanceAttempt]) -> Step[BalanceAttempt]:
+        now, conditions = iterate.state, functools.partial(balance.evaluate, parameters)
+        (evaluation, status), jacobian = value_and_jacobian(conditions, now.trial)
+        now = now._replace(evaluation=evaluation, jacobian=flushed(jacobian), status=status)
+        everything = evaluation.residual.sum() + restricted(now.jacobian, now.present).sum()
+        is_finite = (status == Status.DONE) & jnp.isfinite(everything)
+        barren = now.present & ~now.held & balance.is_birth & ~(evaluation.residual + now.trial > 0)
         # A kind that no one bears is left out at the start, or once no shorter step helps.
-        gives_up = is_finite & jnp.any(barren) & ((now.tries == 0) | (now.damping < 1e-4))
-        new = jax.lax.switch(
-            jnp.where(gives_up, 2, (is_finite & ~jnp.any(barren)).astype(jnp.int32)),
-            [
-                lambda: _step_back(balance, now),
-                lambda: _step_on(balance, now, per_capita),
-                lambda: _without(now, barren)._replace(damping=jnp.ones(())),
-            ],
-        )
-        is_over = new.is_over | new.converged | (now.tries >= _MOST_TRIES)
-        lets_go = jnp.any(now.held) & (new.size < 1e-3)
-        return new._replace(
-            held=now.held & ~lets_go, tries=jnp.where(lets_go, 0, now.tries + 1), is_over=is_over
-        )
+        drops = is_finite & jnp.any(barren) & ((now.tries == 0) | (now.damping < _BARREN_DAMPING))
+        moves = [
+            lambda: _step_back(now),
+            lambda: _step_on(balance, now, per_capita),
+            lambda: Step(_without(now, barren)._replace(damping=ONE)),
+        ]
+        step = jax.lax.switch(jnp.where(drops, 2, is_finite & ~jnp.any(barren)), moves)
+        lets_go = jnp.any(now.held) & (step.size < _ADJUSTED)
+        tries = jnp.where(lets_go, 0, now.tries + 1)
+        new = step.state._replace(held=now.held & ~lets_go, tries=tries)
+        return step._replace(state=new, gives_up=step.gives_up | (now.tries >= _MOST_TRIES))
 
-    return jax.lax.while_loop(lambda now: ~now.is_over, iterate, first)
-
-
-def _without(now: Attempt, gone: Array) -> Attempt:
-    point = jnp.where(gone, 0.0, now.point)
-    return now._replace(
-        point=point, base=jnp.where(gone, 0.0, now.base), present=now.present & ~gone
+    zeros = jnp.zeros(balance.size)
+    first = BalanceAttempt(
+        point=start.point,
+        trial=start.point,
+        step=zeros,
+        present=~per_capita | (start.point != 0),
+        held=start.held,
+        inertia=start.with_inertia.astype(float),
+        falls=zeros,
+        largest=jnp.abs(start.point),
+        evaluation=BalanceValues(residual=zeros, outputs=jnp.zeros(len(balance.outputs))),
+        jacobian=jnp.outer(zeros, zeros),
     )
+    return newton(take_step, first)
 
 
-def _step_back(balance: Balance, now: Attempt) -> Attempt:
+def _without(now: BalanceAttempt, gone: Mask) -> BalanceAttempt:
+    point, trial = jnp.where(gone, 0.0, now.point), jnp.where(gone, 0.0, now.trial)
+    return now._replace(point=point, trial=trial, present=now.present & ~gone)
+
+
+def _step_back(now: BalanceAttempt) -> Step[BalanceAttempt]:
     damping = now.damping / 2
-    return now._replace(
-        point=now.base + damping * now.step * now.present,
-        damping=damping,
-        is_over=(now.tries == 0) | (damping < 1e-6),
-    )
+    new = now._replace(trial=now.point + damping * now.step * now.present, damping=damping)
+    return Step(new, gives_up=(now.tries == 0) | (damping < _LEAST_DAMPING))
 
 
-def _step_on(balance: Balance, now: Attempt, per_capita: Array) -> Attempt:
-    point, residual = now.point, now.evaluation.residual
+def _step_on(balance: Balance, now: BalanceAttempt, per_capita: Mask) -> Step[BalanceAttempt]:
+    point, residual = now.trial, now.evaluation.residual
     largest = jnp.maximum(now.largest, jnp.abs(point))
-    scale = jnp.maximum(jnp.abs(point), jnp.where(balance.is_abundance, 0.0, 1e-4 * largest))
+    scale = jnp.maximum(jnp.abs(point), _LEAST_SCALE * largest * ~balance.is_abundance)
     scale = jnp.where(scale > 0, scale, jnp.where(residual != 0, jnp.abs(residual), 1.0))
     rates = jnp.where(per_capita & now.present, residual / scale, 0.0)
     matrix = now.jacobian - jnp.diag(rates)
@@ -124,33 +121,27 @@ def _step_on(balance: Balance, now: Attempt, per_capita: Array) -> Attempt:
     is_short = balance.is_birth & now.present & ~now.held & (residual < 0)
     right = jnp.where(is_short, (point + residual) * jnp.log1p(rates), residual)
     free = now.present & ~now.held & ~(jnp.all(matrix == 0, axis=1) & (residual == 0))
-    mass = _mass(balance, matrix, residual / scale)
-    inertia = jnp.abs(now.inertia)
-    matrix = restricted(matrix - jnp.diag(inertia * mass), free)
-    step = balanced_solve(matrix, jnp.where(free, -right, 0.0), scale)
+    matrix -= jnp.diag(now.inertia * _mass(balance, matrix, residual / scale))
+    step = newton_step(matrix, right, free, scale)
 
     size = jnp.max(jnp.abs(step) / scale)
-    is_replacing = jnp.all(jnp.where(balance.is_birth, jnp.abs(rates), 0.0) < 1e-6)
-    is_still = (size < 1e-10) | ((size < 1e-7) & (size > now.size / 2))
-    converged = is_still & is_replacing & (inertia == 0) & ~jnp.any(now.held)
     keeps_sign = balance.is_abundance | (balance.is_total & (point > 0) & (point + residual > 0))
     falling = keeps_sign & now.present & (step < (_SHRINK - 1) * point)
     step = jnp.where(falling, (_SHRINK - 1) * point, step)
     damping = jnp.minimum(1.0, 2 * now.damping)
     falls = jnp.where(falling, now.falls + (damping == 1), 0)
-    inertia = jnp.where(
-        (inertia < 1e-9) | (size < 1e-4), 0.0, inertia / jnp.where(size > 0.5, 1.2, 3.0)
-    )
-    new = now._replace(
-        point=jnp.where(converged, point, point + damping * step), base=point, step=step,
-        damping=damping, inertia=inertia, falls=falls, size=size, largest=largest,
-        is_over=~jnp.isfinite(size), converged=converged,
-    )  # fmt: skip
-    return _without(new, (falls >= _FALLS) & ~converged & balance.is_abundance)
+    inertia = now.inertia / jnp.where(size > _LARGE_STEP, _SLOW_FADE, _FAST_FADE)
+    inertia = jnp.where((now.inertia < _LEAST_INERTIA) | (size < _SMALL_STEP), 0.0, inertia)
+    new = now._replace(point=point, trial=point + damping * step, step=step, damping=damping)
+    new = new._replace(inertia=inertia, falls=falls, largest=largest)
+    new = _without(new, (falls >= _FALLS) & balance.is_abundance)
+    is_replacing = jnp.all(~balance.is_birth | (jnp.abs(rates) < _REPLACING))
+    is_full = is_replacing & (now.inertia == 0) & ~jnp.any(now.held)
+    return Step(new, size=size, is_full=is_full, gives_up=~jnp.isfinite(size))
 
 
-def _mass(balance: Balance, matrix: Array, rates: Array) -> Array:
-    """At inertia 1, no variable or birth rate changes by more than a fraction in a step."""
+def _mass(balance: Balance, matrix: Matrix, rates: Vector) -> Vector:
+    """M, such that at inertia 1 no variable or birth rate changes by more than a fraction."""
     speeds = jnp.maximum(jnp.abs(rates), jnp.abs(jnp.diagonal(matrix)))
     speeds = jnp.where(balance.is_birth, jnp.maximum(speeds, 1.0), speeds)
     return jnp.where(balance.is_total, 0.0, 2 * speeds)

@@ -1,145 +1,168 @@
-"""Finds an equilibrium without a guess, by a fixed series of attempts, and differentiates it."""
+"""The search for a constant equilibrium, and its derivatives.
 
-import enum
-from typing import Any, NamedTuple
+Those come from the implicit function theorem: where F(x, p) = 0, dx/dp = -(∂F/∂x)⁻¹ ∂F/∂p.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from ..._engine.cohorts import select
-from ..life_history.individual import vector
-from ..life_history.integration import Fate
-from ..numerics.derivatives import one_by_one, with_jacobian
+from ..._model.start import default_start
+from ..life_history.integration import FAILURES
+from ..numerics.arrays import ZERO, Count, Flag, Mask, Parameters, Scalar, Vector, vector
+from ..numerics.derivatives import with_jacobian
+from ..numerics.matrices import can_grow, is_saddle
+from ..numerics.newton import Iterate, newton_step
 from .balance import Balance
-from .balance_newton import Attempt, attempt, balanced_solve, restricted
-from .starts import ATTEMPTS, ORDINARY, Start, crowded, following, ordinary, usual_point
+from .balance_newton import BalanceAttempt, BalanceStart, attempt
+from .search import OVER, Answer, Rank, Search, multi_start, seed_amount
 
-
-class Rank(enum.IntEnum):
-    """How good an answer is."""
-
-    NONE = 0
-    INVADABLE = 1  # something is absent that could grow
-    CLOSED = 2  # something is absent, and cannot invade
-    SADDLE = 3  # all are present, but a real eigenvalue is positive
-    POSITIVE = 4
+_ORDINARY, _UNSCATTERED = 32, 8  # attempts in which no one is held, and the first of those
+_SCATTER = np.linspace(1, 6, _ORDINARY)  # of the logarithm of each attempt's start
+_RARER = 1e-4  # invaders come back at this share of their last amount: steps up are not limited
+# Powers of ten by which those who cannot invade are brought in, relative to the model's start.
+_RUNGS = np.array([0, 1, 2, -1, 3, -2, 4, -3, 5, -4, 6, -6, 8, -8, 10, -10, 12, -12, 14, -14, 16])
+_ABOVE_SADDLE = 1 + np.geomspace(1e-2, 1e8, len(_RUNGS))  # the same, relative to a saddle
+_ATTEMPTS, _GUESSED_ATTEMPTS = _ORDINARY + 2 * len(_RUNGS), 2
+_LIFESPAN = 100  # in cohort cycles; it turns a starting number into a birth rate
+_NO_SADDLE = 1e-3  # a merit that only breaks ties
 
 
 class Guess(NamedTuple):
-    point: Any  # NaN where the model's own start is to be used
-    is_firm: Any  # whether the nearest equilibrium is wanted, whatever its rank
+    point: Vector  # NaN where the model's own start is to be used
+    is_firm: Scalar  # 1 if the nearest equilibrium is wanted, whatever its rank
 
 
-class _Search(NamedTuple):
-    attempts: Array
-    score: Array  # the rank, and a fraction that grows with how many are present
-    point: Array
-    outputs: Array
-    fate: Array
-    invaders: Array
-    missing: Array  # those last seen to be absent
+class _Absentees(NamedTuple):
+    invaders: Mask
+    missing: Mask  # those last seen to be absent
 
 
-@one_by_one
-def _search(balance: Balance, parameters: Array, guess: Guess) -> tuple[Array, Array]:
+def usual_point(balance: Balance, parameters: Parameters) -> Vector:
+    """The model's own start as unknowns, with every abundance above zero."""
+    layout, kinds = balance.layout, balance.structure.kinds
+    model = balance.structure.model(parameters)
+    start, lifespan = default_start(layout, model), _LIFESPAN * (model.settings.cycle or 1.0)
+    numbers = [layout.populations[name].qualified("number") for name, *_ in kinds]
+    values = [start.get(name, 1.0) for name in balance.variables] + [0.0] * len(balance.felt)
+    point = vector(values + [jnp.sum(start.get(name, 1.0)) / lifespan for name in numbers])
+    return jnp.where(balance.is_abundance & ~(point > 0), seed_amount(point), point)
+
+
+def _solve(balance: Balance, parameters: Parameters, guess: Guess) -> Answer:
     usual, is_firm = usual_point(balance, parameters), guess.is_firm > 0
     per_capita = balance.is_per_capita(parameters, usual)
-    first = jnp.where(jnp.isnan(guess.point), usual, guess.point)
+    most = jnp.where(is_firm, _GUESSED_ATTEMPTS, _ATTEMPTS)
+    guessed = jnp.where(jnp.isnan(guess.point), usual, guess.point)
 
-    def start_after(best: _Search) -> Start:
-        count = best.attempts
-        searching = select(
-            count < ORDINARY,
-            ordinary(balance, count, usual, best.point, best.invaders),
-            crowded(balance, count, usual, best.point, best.missing),
-        )
+    def next_attempt(now: Search[Scalar]) -> Search[Scalar]:
+        """The notes are the status of the first attempt's life history."""
+        count, best, known = now.attempt, now.best.values[: balance.size], now.best.details
+        ordinary = _ordinary_start(balance, count, usual, best, known.invaders)
+        crowded = _crowded_start(balance, count, usual, best, known.missing)
         # A guess that lost someone is tried again, with the totals first adjusted to it.
-        is_given = ~balance.is_total | ~jnp.isnan(guess.point)
-        return select(
-            is_firm | (count == 0), Start(first, is_given & (count > 0), False), searching
-        )
+        held = (~jnp.isnan(guess.point) | ~balance.is_total) & (count > 0)
+        start = select(count < _ORDINARY, ordinary, crowded)
+        start = select(is_firm | (count == 0), BalanceStart(point=guessed, held=held), start)
+        found = attempt(balance, parameters, start, per_capita)
 
-    def next_attempt(best: _Search) -> _Search:
-        found = attempt(balance, parameters, start_after(best), per_capita)
-        score, invaders = _score(balance, found)
-        absent = balance.is_abundance & (found.point == 0)
-        new = best._replace(
-            score=score, point=found.point, outputs=found.evaluation.outputs, invaders=invaders,
-            missing=jnp.where(jnp.any(absent), absent, best.missing),
-        )  # fmt: skip
-        is_better = jnp.where(is_firm, keeps_all(new) | (best.score < 1), score > best.score)
-        return select(is_better, new, best)._replace(
-            attempts=following(balance, best.attempts, best.missing),
-            fate=jnp.where(best.attempts == 0, found.fate, best.fate),
-        )
+        answer, merit = _judge(balance, found, known.missing)
+        loses = jnp.any(balance.is_abundance & (guessed != 0) & (found.state.point == 0))
+        merit = jnp.where(is_firm & (merit > 0), jnp.where(loses, 1.0, Rank.POSITIVE), merit)
+        skips = (count >= _ORDINARY) & ((count - _ORDINARY) % 2 == 0)
+        following = count + 1 + (skips & ~_has_two_turns(balance, known.missing))
+        following = jnp.where(following < most, following, OVER)
+        status = jnp.where(count == 0, found.state.status, now.notes)
+        return Search(answer, notes=status, attempt=following, merit=merit)
 
-    def keeps_all(found: _Search) -> Array:
-        is_lost = balance.is_abundance & (first != 0) & (found.point == 0)
-        return (found.score >= 1) & ~jnp.any(is_lost)
-
-    def goes_on(best: _Search) -> Array:
-        searches = (best.score < Rank.POSITIVE) & (best.attempts < ATTEMPTS)
-        return jnp.where(is_firm, ~keeps_all(best) & (best.attempts < 2), searches)
-
-    none, no_one = jnp.zeros((), jnp.int32), jnp.zeros(balance.size, bool)
-    unknown = jnp.full(balance.size, jnp.nan), jnp.full(len(balance.outputs), jnp.nan)
     # Until someone is seen to be absent, it is the populations or else the variables that may be.
-    missing = balance.is_birth if balance.scope.kinds else balance.is_abundance
-    best = _Search(none, jnp.zeros(()), *unknown, none, no_one, jnp.asarray(missing))
-    best = jax.lax.while_loop(goes_on, next_attempt, best)
-    return jnp.append(best.point, best.outputs), vector([jnp.floor(best.score), best.fate])
+    missing = jnp.asarray(balance.is_birth if balance.structure.kinds else balance.is_abundance)
+    known = _Absentees(invaders=jnp.zeros_like(missing), missing=missing)
+    nothing = Answer(values=jnp.full(balance.size + len(balance.outputs), jnp.nan), details=known)
+    last = multi_start(next_attempt, Search(nothing, notes=ZERO))
+    return last.best._replace(details=None, trouble=last.notes)
 
 
-def _score(balance: Balance, found: Attempt) -> tuple[Array, Array]:
-    """An attempt's score, and which of the absent can invade."""
-    there = (found.point != 0) | ~balance.is_abundance
-    same_owner = np.equal.outer(balance.owners, balance.owners)
-    is_positive = jnp.all(jnp.any(same_owner & there[None, :], axis=1))
-    # Among the absent the Jacobian has no negative entry off its diagonal. Such a matrix is
-    # stable exactly when its negative has a positive inverse.
-    among_absent = -restricted(found.jacobian, ~there | balance.is_total)
-    response = jnp.linalg.solve(among_absent, (~there).astype(float))
-    grows = ~there & ~(response > 0)
-    invaders = ~there & jnp.any((same_owner | (found.jacobian > 0)) & grows[None, :], axis=1)
-    is_saddle = jnp.linalg.slogdet(-restricted(found.jacobian, there))[0] < 0
-    rank = jnp.where(is_positive, jnp.where(is_saddle, Rank.SADDLE, Rank.POSITIVE), Rank.CLOSED)
-    rank = jnp.where(jnp.any(grows), Rank.INVADABLE, rank)
-    holds = found.converged & jnp.all(found.present | (found.evaluation.residual == 0))
-    score = rank + there.mean(dtype=float) / 2 + jnp.where(is_saddle, 0.0, 1e-3)
-    return jnp.where(holds, score, 0.0), invaders
+def _ordinary_start(
+    balance: Balance, count: Count, usual: Vector, best: Vector, invaders: Mask
+) -> BalanceStart:
+    """First the start as it is, and then without populations. After that, by turns: the best so
+    far with those brought back that can invade, with all brought back, and the start again.
+
+    `best` is NaN while nothing has been found. Half of the attempts have inertia.
+    """
+    draws = np.random.default_rng(0).normal(size=(_ORDINARY, balance.size))
+    scatter = jnp.asarray(np.exp(_SCATTER[:, None] * draws))[count]
+    returning = jnp.where((count % 3 == 2) & jnp.any(invaders), invaders, True)
+    is_usual = ((best == 0) & returning) | jnp.isnan(best) | (count % 3 == 1)
+    factors = jnp.where(count < _UNSCATTERED, 1.0, scatter)
+    factors = jnp.where(count % 3 == 2, _RARER ** (count // 3), factors)
+    point = jnp.where(is_usual, usual * factors, best)
+    point = jnp.where(count == 1, jnp.where(balance.is_variable, usual, 0.0), point)
+    no_one = jnp.zeros(balance.size, bool)
+    return BalanceStart(point=point, held=no_one, with_inertia=(count == 1) | (count % 8 >= 4))
 
 
-@one_by_one
+def _crowded_start(
+    balance: Balance, count: Count, usual: Vector, best: Vector, missing: Mask
+) -> BalanceStart:
+    """For an Allee effect: those who were missing are held at one abundance after another.
+
+    They take turns with the populations among them, which may persist where a predator does not.
+    """
+    rung, turn = jnp.divmod(count - _ORDINARY, 2)
+    held = missing & ((turn == 0) | ~_has_two_turns(balance, missing) | balance.is_birth)
+    afresh = usual * jnp.asarray(10.0**_RUNGS)[rung]
+    amounts = jnp.where(best > 0, best * jnp.asarray(_ABOVE_SADDLE)[rung], afresh)
+    point = jnp.where(held, amounts, jnp.where(jnp.isnan(best), usual, best))
+    return BalanceStart(point=point, held=held)
+
+
+def _has_two_turns(balance: Balance, missing: Mask) -> Flag:
+    return jnp.any(missing & balance.is_birth) & jnp.any(missing & balance.is_variable)
+
+
+def _judge(balance: Balance, last: Iterate[BalanceAttempt], missing: Mask) -> tuple[Answer, Scalar]:
+    """An attempt's answer, and its merit. Within a rank, that grows with how many are present."""
+    found, same_owner = last.state, np.equal.outer(balance.owners, balance.owners)
+    absent = (found.point == 0) & balance.is_abundance
+    grows = can_grow(found.jacobian, absent, through=absent | balance.is_total)
+    invaders = absent & jnp.any((same_owner | (found.jacobian > 0)) & grows[None, :], axis=1)
+    saddle = is_saddle(found.jacobian, ~absent)
+    is_positive = jnp.all(jnp.any(same_owner & ~absent[None, :], axis=1))
+    rank = jnp.where(is_positive, jnp.where(saddle, Rank.SADDLE, Rank.POSITIVE), Rank.CLOSED)
+    rank = jnp.where(jnp.any(grows), Rank.INVADABLE, rank).astype(float)
+    merit = rank + (~absent).mean(dtype=float) / 2 + jnp.where(saddle, 0.0, _NO_SADDLE)
+    holds = last.converged & jnp.all(found.present | (found.evaluation.residual == 0))
+    known = _Absentees(invaders=invaders, missing=jnp.where(jnp.any(absent), absent, missing))
+    values = jnp.append(found.point, found.evaluation.outputs)
+    return Answer(values=values, details=known, rank=rank), jnp.where(holds, merit, 0.0)
+
+
 def _sensitivity(
-    balance: Balance, parameters: Array, guess: Guess, values: Array, rest: Array
-) -> Array:
-    """The implicit function theorem, on the unknowns that are present."""
-    size = balance.size
-    point = values[:size]
-
-    def conditions(both: Array) -> tuple[Array, Array]:
-        return balance.evaluate(both[size:], both[:size])[0]
-
-    residual, outputs = jax.jacfwd(conditions)(jnp.append(point, parameters))
-    there = (point != 0) | ~balance.is_abundance
-    there &= ~jnp.all(residual[:, :size] == 0, axis=1)
+    balance: Balance, parameters: Parameters, answer: Answer
+) -> Float[Array, "unknowns+outputs parameters"]:
+    """Those who are absent stay so."""
+    size, point = balance.size, answer.values[: balance.size]
+    slopes = jax.jacfwd(lambda both: balance.evaluate(both[size:], both[:size])[0])
+    residual, outputs = slopes(jnp.append(point, parameters))
+    free = ((point != 0) | ~balance.is_abundance) & ~jnp.all(residual[:, :size] == 0, axis=1)
     scale = jnp.where(point != 0, jnp.abs(point), 1.0)
-    pushes = jnp.where(there[:, None], -residual[:, size:], 0.0)
-    moves = balanced_solve(restricted(residual[:, :size], there), pushes, scale)
-    slopes = jnp.vstack([moves, outputs[:, :size] @ moves + outputs[:, size:]])
-    return jnp.where(rest[0] > Rank.NONE, slopes, jnp.nan)
+    moves = newton_step(residual[:, :size], residual[:, size:], free, scale)
+    found = jnp.vstack([moves, outputs[:, :size] @ moves + outputs[:, size:]])
+    return jnp.where(answer.rank > Rank.NONE, found, jnp.nan)
 
 
-# Gives the point followed by the outputs, and the rank and the fate of the first life history.
-search = with_jacobian(_search, _sensitivity)
+# (balance, parameters, guess) -> Answer, whose trouble is the status of a life history
+solve_balance = with_jacobian(_solve, _sensitivity)
 
 
-def why_not(fate: int) -> str:
-    if fate > Fate.DONE:
-        return Fate(fate).explain()
-    return (
+def why_no_balance(trouble: int) -> str:
+    return FAILURES.get(trouble) or (
         "Pass guess={...} with values near the equilibrium, or follow it from other parameters "
         "with ebt.continuation. A model that conserves some sum, or has a variable that only "
         "accumulates, has no isolated equilibrium, and one that grows without bound has none."

@@ -13,13 +13,15 @@ from ..._model.blueprint import PopulationBlueprint
 from ..._model.model import Model
 from ..._model.numbers import as_floats, is_traced
 from .. import report
+from ..numerics.arrays import ONE, ZERO, Parameters, Vector
 from ..numerics.derivatives import on_host
-from ..structure import Scope, scope_of
+from ..structure import Structure, structure_of
 from .balance import Balance, balance_of
-from .balance_search import Guess, Rank, search, why_not
+from .balance_search import Guess, solve_balance, why_no_balance
 from .distribution import cohorts_at
-from .map_search import fixed_point, why_no_fixed_point
-from .period_map import YearlyMap, yearly_map
+from .map_search import solve_map, why_no_fixed_point
+from .period_map import PeriodMap, period_map_of
+from .search import Answer, Rank
 
 if TYPE_CHECKING:
     import pandas
@@ -32,23 +34,20 @@ class Equilibrium(eqx.Module):
     are absent. Where the solver failed, it holds NaN.
     """
 
-    _values: Any  # the unknowns, followed by the outputs
-    _rank: Any
-    _trouble: Any
-    _parameters: Any
-    _slopes: Any  # of the yearly map
-    _method: Balance | YearlyMap = eqx.field(static=True)
+    _answer: Answer
+    _parameters: Parameters
+    _method: Balance | PeriodMap = eqx.field(static=True)
     _is_guessed: bool = eqx.field(static=True)
 
     @property
     def ok(self) -> Any:
         """Whether the solver came to an answer, be it that there is no positive equilibrium."""
-        return self._rank >= Rank.CLOSED
+        return self._answer.rank >= Rank.CLOSED
 
     @property
     def positive(self) -> Any:
         """Whether every population and variable is present."""
-        return self._rank >= Rank.SADDLE
+        return self._answer.rank >= Rank.SADDLE
 
     @property
     def absent(self) -> tuple[str, ...]:
@@ -57,12 +56,12 @@ class Equilibrium(eqx.Module):
 
     @property
     def period(self) -> float | None:
-        """The period of the yearly map, or None if the equilibrium is constant."""
-        return self._method.period if isinstance(self._method, YearlyMap) else None
+        """The period of the period map, or None if the equilibrium is constant."""
+        return self._method.period if isinstance(self._method, PeriodMap) else None
 
     @property
     def units(self) -> dict[str, str]:
-        sources = self._method.scope.blueprint.layout.sources
+        sources = self._method.structure.layout.sources
         return {name: sources[name].unit for name in self._method.outputs}
 
     @property
@@ -70,20 +69,20 @@ class Equilibrium(eqx.Module):
         if self._single().positive:
             return "positive equilibrium"
         if not self.ok:
-            explain = why_not if self.period is None else why_no_fixed_point
-            return f"The solver found no equilibrium. {explain(int(self._trouble))}"
+            explain = why_no_balance if self.period is None else why_no_fixed_point
+            return f"The solver found no equilibrium. {explain(int(self._answer.trouble))}"
         absent = ", ".join(self.absent)
         if self._is_guessed:
             return f"equilibrium without {absent}"
-        if self._method.scope.is_linear:
+        if self._method.structure.is_linear:
             return f"no positive equilibrium: nothing regulates the {absent}"
         return f"no positive equilibrium was found, and {absent} cannot invade"
 
     def as_start(self) -> dict[str, Any]:
         """The environment and the distribution, for `start=` of `simulate`."""
-        if np.ndim(self._rank):
+        if np.ndim(self._answer.rank):
             return jax.vmap(Equilibrium.as_start)(self)
-        layout = self._method.scope.blueprint.layout
+        layout = self._method.structure.layout
         start = {name: self[name] for name in layout.variables}
         for name in layout.populations:
             start |= {name: self.cohorts(name)} if name else self.cohorts()
@@ -91,10 +90,10 @@ class Equilibrium(eqx.Module):
 
     def cohorts(self, population: str | None = None) -> dict[str, Any]:
         """A population's distribution as columns: number, each i-state and its width, stage."""
-        method, population = self._method, self._method.scope.chosen(population)
-        if np.ndim(self._rank):
+        method, population = self._method, self._method.structure.chosen(population)
+        if np.ndim(self._answer.rank):
             return jax.vmap(lambda member: member.cohorts(population))(self)
-        if isinstance(method, YearlyMap):
+        if isinstance(method, PeriodMap):
             return on_host(method.cohorts(population, self._point))
         return on_host(cohorts_at(method, population, self._parameters, self._point))
 
@@ -114,7 +113,7 @@ class Equilibrium(eqx.Module):
     def __getitem__(self, name: str) -> Any:
         if name not in self._method.outputs:
             raise UnknownNameError(unknown_name("output", name, self.keys()))
-        return self._values[..., self._method.size + self._method.outputs.index(name)][()]
+        return self._answer.values[..., self._method.size + self._method.outputs.index(name)][()]
 
     def __contains__(self, name: object) -> bool:
         return name in self._method.outputs
@@ -123,12 +122,12 @@ class Equilibrium(eqx.Module):
         return iter(self.keys())
 
     def __repr__(self) -> str:
-        layout = self._method.scope.blueprint.layout
+        layout = self._method.structure.layout
         if is_traced(self):
             status = "traced"
-        elif np.ndim(self._rank):
+        elif np.ndim(self._answer.rank):
             positive, failed = np.sum(self.positive), np.sum(~self.ok)
-            status = f"{positive} of {np.size(self._rank)} positive, {failed} failed"
+            status = f"{positive} of {np.size(self._answer.rank)} positive, {failed} failed"
         else:
             status = self.message
         every = f", every {report.number(self.period, layout.time_unit)}" if self.period else ""
@@ -136,11 +135,11 @@ class Equilibrium(eqx.Module):
         return report.lines(f"Equilibrium of {layout.name}{every}: {status}", rows)
 
     @property
-    def _point(self) -> Any:
-        return self._values[..., : self._method.size]
+    def _point(self) -> Vector:
+        return self._answer.values[..., : self._method.size]
 
     def _single(self) -> "Equilibrium":
-        if is_traced(self) or np.ndim(self._rank):
+        if is_traced(self) or np.ndim(self._answer.rank):
             raise InputError(
                 "This needs one plain equilibrium. Under jit or vmap, use .ok and .positive."
             )
@@ -169,62 +168,67 @@ def equilibrium(
             `ok` there.
         settings: for a periodic model, fields of `Settings` for the simulation of one period.
     """
-    scope, parameters = scope_of(model)
-    method = method_of(scope, model, period, settings)
-    if isinstance(method, Balance):
-        values, (rank, trouble) = search(method, parameters, as_guess(method, guess))
-        slopes = None
-    else:
-        first = first_point(method, guess)
-        values, ((rank, trouble), slopes) = fixed_point(method, parameters, first)
-    is_guessed = guess is not None and scope.is_autonomous
-    values, rank = _judged(values, rank, is_guessed or scope.is_linear)
-    found = on_host(Equilibrium(values, rank, trouble, parameters, slopes, method, is_guessed))
+    structure, parameters = structure_of(model)
+    method = method_of(structure, model, period, settings)
+    answer = solve(method, parameters, guess)
+    is_guessed = guess is not None and structure.is_autonomous
+    # One that can be invaded is no answer, unless it was asked for or nothing stops the invader.
+    rank = answer.rank
+    if is_guessed or structure.is_linear:
+        rank = jnp.where(rank == Rank.INVADABLE, float(Rank.CLOSED), rank)
+    values = answer.values * jnp.where(rank >= Rank.CLOSED, 1.0, jnp.nan)
+    answer, parameters = on_host((answer._replace(values=values, rank=rank), parameters))
+    found = Equilibrium(answer, _parameters=parameters, _method=method, _is_guessed=is_guessed)
     if check and not is_traced(found) and not found.ok:
         raise SolverError(f"{type(model).__name__}: {found.message}")
     return found
 
 
 def method_of(
-    scope: Scope, model: Model, period: float | None, settings: Mapping[str, Any]
-) -> Balance | YearlyMap:
-    if not scope.is_autonomous:
-        return yearly_map(scope, model, period, settings)
-    for name in [*settings, *(["period"] if period is not None else [])]:
+    structure: Structure, model: Model, period: float | None, settings: Mapping[str, Any]
+) -> Balance | PeriodMap:
+    if not structure.is_autonomous:
+        return period_map_of(structure, model, period, settings)
+    if unused := [*settings, *(["period"] if period is not None else [])]:
         raise InputError(
-            f"{name}= does not apply: {type(model).__name__} does not depend on time, so its "
+            f"{unused[0]}= does not apply: {type(model).__name__} does not depend on time, so its "
             "equilibrium is computed from the life history, without a simulation."
         )
-    return balance_of(scope)
+    return balance_of(structure)
 
 
 def population_of(found: Equilibrium, population: str | None) -> PopulationBlueprint:
     """The one that a user names, or the only one."""
-    scope = found._single()._method.scope
-    return scope.blueprint.populations[scope.chosen(population)]
+    structure = found._single()._method.structure
+    return structure.blueprint.populations[structure.chosen(population)]
 
 
-def _judged(values: Any, rank: Any, may_be_invadable: bool) -> tuple[Any, Any]:
-    """An equilibrium that can be invaded is no answer, unless it was asked for or nothing could
-    stop the invader."""
-    if may_be_invadable:
-        rank = jnp.where(rank == Rank.INVADABLE, float(Rank.CLOSED), rank)
-    return values * jnp.where(rank >= Rank.CLOSED, 1.0, jnp.nan), rank
+def solve(method: Balance | PeriodMap, parameters: Any, guess: Any) -> Answer:
+    """The best that the method's search finds, given a user's guess or None."""
+    if isinstance(method, Balance):
+        return solve_balance(method, parameters, _as_guess(method, guess))
+    if guess is not None and not (isinstance(guess, Equilibrium) and guess._method is method):
+        raise InputError(
+            "For a periodic model, guess must be an equilibrium of the same model at other "
+            "parameter values, with the same period and settings."
+        )
+    point = np.full(method.size, np.nan) if guess is None else guess._point
+    return solve_map(method, parameters, point)
 
 
-def as_guess(balance: Balance, guess: Any) -> Guess:
+def _as_guess(balance: Balance, guess: Any) -> Guess:
     point: Any = [np.nan] * balance.size
     if isinstance(guess, Equilibrium) and guess._method is balance:
-        return Guess(guess._point, np.ones(()))
+        return Guess(point=guess._point, is_firm=ONE)
     if guess is not None and not isinstance(guess, Mapping | Equilibrium):
         raise InputError('guess must be a dict such as {"food": 0.12}, or an equilibrium.')
-    given, is_used = guess or {}, False
+    given, structure, is_used = guess or {}, balance.structure, False
     for name in given:
         if name not in balance.outputs:
             raise InputError(f"guess: {unknown_name('value', name, balance.outputs)}")
         value, source = as_floats(given[name], f"The guess of {name}"), balance.layout.sources[name]
         places = [k for k in range(balance.first_birth) if balance.owners[k] == name]
-        kinds = balance.scope.kinds_of(str(source.population)) if source.kind == "births" else []
+        kinds = structure.kinds_of(str(source.population)) if source.kind == "births" else []
         is_negative = not is_traced(value) and np.any(value < 0)
         if value.shape or (is_negative and (kinds or balance.is_abundance[places].any())):
             raise InputError(
@@ -243,15 +247,4 @@ def as_guess(balance: Balance, guess: Any) -> Guess:
             f"{', '.join(names)}."
         )
     point = jnp.stack(point) if is_traced(point) else np.array(point)
-    return Guess(point, np.asarray(float(guess is not None)))
-
-
-def first_point(method: YearlyMap, guess: Any) -> Any:
-    if guess is None:
-        return np.full(method.size, np.nan)
-    if not isinstance(guess, Equilibrium) or guess._method is not method:
-        raise InputError(
-            "For a periodic model, guess must be an equilibrium of the same model at other "
-            "parameter values, with the same period and settings."
-        )
-    return guess._point
+    return Guess(point=point, is_firm=ZERO if guess is None else ONE)

@@ -1,6 +1,14 @@
-"""One attempt at a fixed point of the yearly map: some periods of simulation, then Newton's method.
+"""One attempt at a fixed point of the period map: some periods of simulation, then Newton's method.
 
-A member may be pinned: scaled back to a set amount after each period. The iteration then settles
+For the map P with Jacobian J, a step solves
+
+    (J - I - (P(x) - x) wᵀ) Δx = -(P(x) - x).
+
+Here w is the gradient of the logarithm of a component's size. That term makes this Newton's method
+on the change per capita, which lacks the empty solution. J is dear, so it is kept for as long as
+the steps shrink quickly (the chord method).
+
+A component may be pinned: scaled back to a set amount after each period. The iteration then settles
 its distribution, and the factor says how it would grow. What dwindles away is pinned at a
 negligible amount, which shows whether it could invade.
 """
@@ -10,139 +18,151 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float
 
 from ..._engine.cohorts import select
 from ..._model.numbers import ratio
-from .map_slopes import Coordinates, Slopes, Survey, coordinates, membership, survey
-from .period_map import YearlyMap
+from ..numerics.arrays import INFINITY, NO, NONE, Count, Flag, Parameters, Scalar, Vector
+from ..numerics.newton import Iterate, Step, newton, newton_step
+from .map_slopes import Linearisation, MapSlopes, Scaling, linearise, scaling_at
+from .period_map import PeriodMap
+from .search import seed_amount
 
-NEGLIGIBLE, DWINDLED = 1e-30, 1e-15  # of a member's usual amount
-_MOST_SURVEYS = 30
-_HOLD = 16  # periods for which a crowd is held
+NEGLIGIBLE, DWINDLED = 1e-30, 1e-15  # of a component's usual amount: both are felt by no one
+MOST_DRIFT = 1e-6  # a later period that differs from the first by more is not the same map
+_TOLERANCE = 1e-11  # stricter than usual, since slopes by differences converge only linearly
+_MOST_JACOBIANS = 30
+_CHORD_GAIN, _CHORD_REACH = 3, 0.3  # old slopes must shrink the step so much, and to below this
+_MOST_RISE, _MOST_FALL, _MOST_SHIFT = 4, 0.9, 0.5  # of an amount and of other entries, in one step
+_DAMPING = 0.2  # the share of the way to its image that an amount goes in a damped period
+_HOLD = 16  # periods for which a crowd is held; its growth is the mean of the second half
 
-
-class Begin(NamedTuple):
-    point: Any
-    pins: Any  # the amount at which each member is pinned, or 0
-    fixed: Any  # other entries that stay as they are
-    warm_up: Any  # periods to simulate; with a minus in damped steps, which calm oscillations
-    crowd: Any  # members whose sum is held in place of all that, to see how it would grow
-    slopes: Slopes  # from a point nearby, if any are active
-
-
-class Iterate(NamedTuple):
-    point: Array
-    pins: Array
-    steps: Array
-    surveys: Array
-    size: Array  # of the last step
-    was_surveyed: Array
-    wants_survey: Array
-    growth: Array  # of a crowd, as the logarithm of the factor for each period
-    is_over: Array
-    converged: Array
-    last: Survey
+Pins = Float[Array, " components"]  # the amount at which each is pinned, or 0
 
 
-def usual_point(year: YearlyMap, parameters: Array) -> Array:
-    """The model's own start, with a little of every member."""
-    belongs, usual = membership(year), year.first_point(parameters)
-    firsts = np.array([member.places[0] for member in year.members], int)
-    smallest = jnp.min(jnp.where(belongs @ usual > 0, belongs @ usual, 1.0), initial=1.0)
-    return usual.at[firsts].add(jnp.where(belongs @ usual > 0, 0.0, 1e-3 * smallest))
+class MapStart(NamedTuple):
+    """Its arrays come from the search, or from the host."""
+
+    point: Float[Any, " unknowns"]
+    pins: Float[Any, " components"]
+    fixed: Bool[Any, " unknowns"]  # other entries that stay as they are
+    slopes: MapSlopes  # from a point nearby, if any are active
+    crowd: Bool[Array, "#components"] = NO  # whose sum is held instead, to see how it would grow
+    warm_up: Count = NONE  # periods to simulate
+    is_damped: Flag = NO  # whether they go only part of the way, which calms oscillations
 
 
-def blank(year: YearlyMap) -> Survey:
-    point, outputs = jnp.zeros(year.size), jnp.zeros(len(year.outputs))
-    slopes = Slopes(jnp.outer(point, point), jnp.outer(outputs, point), point > 0, point)
-    return Survey(point, outputs, slopes, jnp.zeros(()), jnp.zeros(()))
+class MapAttempt(NamedTuple):
+    point: Vector  # the last that was mapped
+    trial: Vector  # the next
+    pins: Pins
+    seen: Linearisation
+    growth: Scalar  # of a crowd, as the logarithm of the factor for each period
+    size: Scalar = INFINITY  # of the last step, be it with old slopes; infinite in the warm-up
+    jacobians: Count = NONE
+    wants_jacobian: Flag = NO
 
 
-def attempt(year: YearlyMap, parameters: Array, usual: Array, begin: Begin) -> Iterate:
-    belongs, breeds = membership(year), np.array([m.breeds for m in year.members], bool)
-    ledgers = np.concatenate([[], *map(np.ravel, jax.tree.leaves(year.places.ledgers))])
-    is_ledger, in_crowd = np.isin(np.arange(year.size), ledgers), belongs.T @ begin.crowd > 0
-    is_held = jnp.any(in_crowd)
+def usual_point(period_map: PeriodMap, parameters: Parameters) -> Vector:
+    """The model's own start, with a little of every component."""
+    usual = period_map.first_point(parameters)
+    totals = period_map.amounts @ usual
+    firsts = np.array([each.places[0] for each in period_map.components], int)
+    return usual.at[firsts].add(jnp.where(totals > 0, 0.0, seed_amount(totals)))
 
-    def pin(point: Array, pins: Array) -> Array:
-        factors = belongs.T @ ratio(pins, belongs @ point)
-        return point * jnp.where(belongs.T @ pins > 0, factors, 1.0)
 
-    def iterate(now: Iterate) -> Iterate:
-        totals = belongs @ now.point
-        dwindles = breeds & (now.pins == 0) & (totals > 0) & (totals < DWINDLED * (belongs @ usual))
-        pins = jnp.where(dwindles & ~is_held, NEGLIGIBLE * (belongs @ usual), now.pins)
-        point, is_warm = pin(now.point, pins), (now.steps >= jnp.abs(begin.warm_up)) & ~is_held
-        at = coordinates(year, point, usual)
-        # Slopes are dear, so the last ones serve for as long as the steps shrink quickly.
-        surveys = is_warm & (now.wants_survey | jnp.any(at.active != now.last.slopes.active))
-        seen = survey(year, parameters, point, at, surveys)
-        slopes = select(surveys, seen.slopes, now.last.slopes)
-        seen = seen._replace(slopes=slopes)
-        image = jnp.where(begin.fixed, point, pin(seen.image, pins))
-        free = seen._replace(slopes=slopes._replace(image=slopes.image * ~begin.fixed[:, None]))
+def attempt(
+    period_map: PeriodMap, parameters: Parameters, usual: Vector, start: MapStart
+) -> Iterate[MapAttempt]:
+    amounts, usual_totals = period_map.amounts, period_map.amounts @ usual
+    ledgers = np.concatenate([[], *map(np.ravel, jax.tree.leaves(period_map.places.ledgers))])
+    in_crowd = amounts.T @ jnp.broadcast_to(start.crowd, (len(amounts),)) > 0
+    is_ledger, is_held = np.isin(np.arange(len(usual)), ledgers), jnp.any(in_crowd)
+
+    def pin(point: Vector, pins: Pins) -> Vector:
+        factors = amounts.T @ ratio(pins, amounts @ point)
+        return point * jnp.where(amounts.T @ pins > 0, factors, 1.0)
+
+    def take_step(iterate: Iterate[MapAttempt]) -> Step[MapAttempt]:
+        now, steps = iterate.state, iterate.steps
+        totals = amounts @ now.trial
+        is_rare = (totals > 0) & (totals < DWINDLED * usual_totals)
+        dwindles = period_map.breeds & (now.pins == 0) & is_rare & ~is_held
+        pins = jnp.where(dwindles, NEGLIGIBLE * usual_totals, now.pins)
+        point, is_warm = pin(now.trial, pins), (steps >= start.warm_up) & ~is_held
+        at = scaling_at(period_map, point, usual)
+        is_fresh = is_warm & (now.wants_jacobian | jnp.any(at.active != now.seen.slopes.active))
+        seen = linearise(period_map, parameters, point, at, is_fresh)
+        seen = seen._replace(slopes=select(is_fresh, seen.slopes, now.seen.slopes))
+        image = jnp.where(start.fixed, point, pin(seen.image, pins))
         factor = jnp.where(is_held, ratio(in_crowd @ image, in_crowd @ point), 1.0)
 
-        def simulate() -> tuple[Array, Array]:
+        def solve() -> tuple[Vector, Scalar]:
+            slopes = seen.slopes.image * ~start.fixed[:, None]
+            slopes = _pinned_slopes(period_map, slopes, seen.image, image, pins, at.scale)
+            return _newton_point(period_map, point, image, slopes, pins, at)
+
+        def simulate() -> tuple[Vector, Scalar]:
             held = jnp.where(in_crowd, ratio(image, factor), image)
-            is_damped = (begin.warm_up < 0) & ~is_held
-            return jnp.where(is_damped, _damped(belongs, point, image), held), jnp.asarray(jnp.inf)
+            damped = _damped(period_map, point, image)
+            return jnp.where(start.is_damped & ~is_held, damped, held), INFINITY
 
-        new, size = jax.lax.cond(
-            is_warm, lambda: _newton(belongs, point, image, pins > 0, at, free), simulate
+        trial, size = jax.lax.cond(is_warm, solve, simulate)
+        is_slow = (size > now.size / _CHORD_GAIN) | ~(size < _CHORD_REACH)
+        trial = jnp.where(is_warm & (is_ledger | (is_slow & ~is_fresh)), point, trial)
+        is_lost = ~jnp.isfinite(trial).all() | (is_fresh & (seen.drift > MOST_DRIFT))
+        is_late = (now.jacobians >= _MOST_JACOBIANS) | (is_held & (steps + 1 >= _HOLD))
+        growth = now.growth + jnp.where(2 * steps >= _HOLD, 2 * jnp.log(factor) / _HOLD, 0.0)
+        new = MapAttempt(
+            point=point,
+            trial=trial,
+            pins=pins,
+            seen=seen,
+            size=size,
+            jacobians=now.jacobians + is_fresh,
+            wants_jacobian=is_slow | (size < _TOLERANCE),
+            growth=jnp.where(is_lost, jnp.nan, growth),
         )
-        is_slow = (size > now.size / 3) | ~(size < 0.3)
-        is_retaken = is_warm & is_slow & ~surveys
-        new = jnp.where((is_ledger & is_warm) | is_retaken, point, new)
-        is_stuck = now.was_surveyed & (size < 1e-7) & (size > now.size / 2)
-        converged = surveys & ((size < 1e-11) | is_stuck)
-        is_lost = ~jnp.isfinite(new).all() | (surveys & (seen.drift > 1e-6))
-        is_late = (now.surveys >= _MOST_SURVEYS) | (is_held & (now.steps + 1 >= _HOLD))
-        is_over = converged | is_lost | is_late
-        growth = now.growth + jnp.where(2 * now.steps >= _HOLD, 2 * jnp.log(factor) / _HOLD, 0.0)
-        return Iterate(
-            jnp.where(is_over, point, new), pins, now.steps + 1, now.surveys + surveys, size,
-            surveys, is_slow | (size < 1e-11), jnp.where(is_lost, jnp.nan, growth), is_over,
-            converged & ~is_lost, seen,
-        )  # fmt: skip
+        return Step(new, size=size, is_full=is_fresh & ~is_lost, gives_up=is_lost | is_late)
 
-    no, none = jnp.zeros((), bool), jnp.zeros((), int)
-    first = Iterate(
-        begin.point, begin.pins, none, none, jnp.asarray(jnp.inf), no, no, jnp.zeros(()), no, no,
-        blank(year)._replace(slopes=begin.slopes),
-    )  # fmt: skip
-    return jax.lax.while_loop(lambda now: ~now.is_over, iterate, first)
+    point, blank = start.point, jnp.zeros(len(period_map.outputs))
+    seen = Linearisation(image=point, outputs=blank, slopes=start.slopes)
+    first = MapAttempt(point=point, trial=point, pins=start.pins, seen=seen, growth=jnp.zeros(()))
+    return newton(take_step, first, tolerance=_TOLERANCE)
 
 
-def _damped(belongs: np.ndarray, point: Array, image: Array) -> Array:
+def _damped(period_map: PeriodMap, point: Vector, image: Vector) -> Vector:
     """Moves the amounts only a little way to their image, and less where that is far larger."""
-    before, after = belongs @ point, belongs @ image
-    share = jnp.where(before > 0, 0.2 * ratio(before, jnp.maximum(before, after)), 1.0)
-    return jnp.where(belongs.sum(axis=0) > 0, point + (belongs.T @ share) * (image - point), image)
+    amounts = period_map.amounts
+    before, after = amounts @ point, amounts @ image
+    share = jnp.where(before > 0, _DAMPING * ratio(before, jnp.maximum(before, after)), 1.0)
+    return jnp.where(period_map.is_amount, point + (amounts.T @ share) * (image - point), image)
 
 
-def _newton(
-    belongs: np.ndarray, point: Array, image: Array, pinned: Array, at: Coordinates, seen: Survey
-) -> tuple[Array, Array]:
-    """The next point, and the size of the step. Entries that are not active follow the map."""
-    is_amount, is_pinned = belongs.sum(axis=0) > 0, belongs.T @ pinned > 0
-    active, residual = seen.slopes.active, (image - point) / at.scale
-    # Scaling back a pinned total removes that direction from the image.
-    slopes = seen.slopes.image
-    factors = ratio(belongs.T @ (belongs @ image), belongs.T @ (belongs @ seen.image))
+def _pinned_slopes(
+    period_map: PeriodMap, slopes: Array, plain: Vector, image: Vector, pins: Pins, scale: Vector
+) -> Float[Array, "unknowns unknowns"]:
+    """From those of the `plain` image. Scaling back a total removes that direction from it."""
+    amounts, is_pinned = period_map.amounts, period_map.amounts.T @ pins > 0
+    factors = ratio(amounts.T @ (amounts @ image), amounts.T @ (amounts @ plain))
     slopes = jnp.where(is_pinned, factors, 1.0)[:, None] * slopes
-    of_totals = ratio((belongs * at.scale[None]) @ slopes, (belongs @ image)[:, None])
-    slopes -= jnp.where(is_pinned, image / at.scale, 0.0)[:, None] * (belongs.T @ of_totals)
-    # Dividing the other conditions by their totals removes the empty solution.
-    shares = belongs.T @ (belongs * at.weight[None])
-    matrix = jnp.eye(len(point)) - slopes + jnp.where(is_pinned, 0.0, residual)[:, None] * shares
-    matrix = jnp.where(active[:, None], matrix, jnp.eye(len(point)))
-    step = jnp.linalg.solve(matrix, jnp.where(active, residual, 0.0))
+    of_totals = ratio((amounts * scale[None]) @ slopes, (amounts @ image)[:, None])
+    return slopes - jnp.where(is_pinned, image / scale, 0.0)[:, None] * (amounts.T @ of_totals)
+
+
+def _newton_point(
+    period_map: PeriodMap, point: Vector, image: Vector, slopes: Array, pins: Pins, at: Scaling
+) -> tuple[Vector, Scalar]:
+    """The next point, and the size of the step. Entries that are not active follow the map."""
+    amounts, is_amount = period_map.amounts, period_map.is_amount
+    residual, shares = (image - point) / at.scale, amounts.T @ (amounts * at.weight[None])
+    per_capita = jnp.where(amounts.T @ pins > 0, 0.0, residual)[:, None] * shares
+    step = newton_step(slopes - jnp.eye(len(point)) - per_capita, residual, at.active)
     # A slot that is about to fill is not active yet, and must not pass for converged.
-    filling = jnp.where(active, 0.0, ratio(image, belongs.T @ (belongs @ image)))
+    filling = jnp.where(at.active, 0.0, ratio(image, amounts.T @ (amounts @ image)))
     size = jnp.max(jnp.maximum(jnp.abs(step) * at.weight, filling))
-    step /= jnp.maximum(1.0, jnp.max(jnp.where(is_amount, step / 4, 2 * jnp.abs(step)) * at.weight))
-    step = jnp.where(is_amount, jnp.maximum(step, -0.9), jnp.clip(step, -0.5, 0.5))
-    is_emptied = is_amount & (image == 0)
-    return jnp.where(active & ~is_emptied, point + step * at.scale, image), size
+    excess = jnp.where(is_amount, step / _MOST_RISE, jnp.abs(step) / _MOST_SHIFT)
+    step /= jnp.maximum(1.0, jnp.max(excess * at.weight))
+    shift = jnp.clip(step, -_MOST_SHIFT, _MOST_SHIFT)
+    step = jnp.where(is_amount, jnp.maximum(step, -_MOST_FALL), shift)
+    return jnp.where(at.active & ~(is_amount & (image == 0)), point + step * at.scale, image), size

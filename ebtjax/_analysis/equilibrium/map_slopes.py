@@ -1,106 +1,117 @@
-"""The yearly map near a point: which entries matter, on what scale, and its Jacobian there."""
+"""The period map near a point: which entries matter, on what scale, and its Jacobian there.
+
+The Jacobian is by finite differences: central ones, or one-sided where the map has a corner. It
+costs two periods for each entry that matters, and none for the many slots that are empty.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from ..._model.numbers import ratio
-from .period_map import YearlyMap
+from ..numerics.arrays import ZERO, Count, Flag, Mask, Matrix, Parameters, Scalar, Vector
+from ..numerics.derivatives import DIFFERENCE_STEP, difference_quotient
+from .period_map import PeriodMap
 
-_NUDGE = 2e-6
-_NEGLIGIBLE = 1e-13
+_STEP = 2 * DIFFERENCE_STEP  # a whole period gathers more rounding than one formula
+_LEAST_WIDTH = 10 * _STEP  # of a cohort whose width is an unknown, so that no step changes its sign
+_LEAST_WEIGHT = 1e-13  # a smaller share of a population is lost in the rounding of its totals
+_CORNER = 0.1  # slopes to either side that differ by more than this share lie on two pieces
+_CHECKED = 1  # the run in which accuracy is checked; run 0 gives the image
 
 
-class Coordinates(NamedTuple):
-    scale: Array
-    weight: Array  # the share in its population of the cohort that an entry describes
+class Scaling(NamedTuple):
+    scale: Vector
+    weight: Vector  # the share in its population of the cohort that an entry describes
 
     @property
-    def active(self) -> Array:
-        return self.weight > _NEGLIGIBLE
+    def active(self) -> Mask:
+        return self.weight > _LEAST_WEIGHT
 
 
-class Slopes(NamedTuple):
+class MapSlopes(NamedTuple):
     """By each active entry, in units of its scale."""
 
-    image: Array
-    outputs: Array
-    active: Array
-    scale: Array
+    image: Matrix
+    outputs: Float[Array, "outputs unknowns"]
+    active: Vector  # 1 or 0; a float, so that it can be part of what is differentiated
+    scale: Vector
 
 
-class Survey(NamedTuple):
-    image: Array
-    outputs: Array
-    slopes: Slopes
-    cause: Array  # of the failure of a run whose accuracy is checked
-    drift: Array  # how far later periods differ from the first
+class Linearisation(NamedTuple):
+    image: Vector
+    outputs: Float[Array, " outputs"]
+    slopes: MapSlopes
+    cause: Scalar = ZERO  # of the failure of a run whose accuracy is checked
+    drift: Scalar = ZERO  # how far later periods differ from the first
 
 
-def membership(year: YearlyMap) -> np.ndarray:
-    """A row for each member, with ones at its amounts."""
-    rows = [np.isin(np.arange(year.size), member.places) for member in year.members]
-    return np.reshape(rows, (-1, year.size)).astype(float)
+def no_slopes(period_map: PeriodMap) -> MapSlopes:
+    zeros = jnp.zeros(period_map.size)
+    outputs = jnp.zeros((len(period_map.outputs), period_map.size))
+    return MapSlopes(image=jnp.outer(zeros, zeros), outputs=outputs, active=zeros, scale=zeros)
 
 
-def coordinates(year: YearlyMap, point: Array, usual: Array) -> Coordinates:
-    belongs = membership(year)
-    scale, weight = jnp.abs(point), ratio(point, belongs.T @ (belongs @ point))
-    for name in year.scope.blueprint.layout.signed:
-        place = year.places.environment[name]
+def scaling_at(period_map: PeriodMap, point: Vector, usual: Vector) -> Scaling:
+    amounts = period_map.amounts
+    scale, weight = jnp.abs(point), ratio(point, amounts.T @ (amounts @ point))
+    for name in period_map.structure.layout.signed:
+        place = period_map.places.environment[name]
         size = jnp.maximum(scale[place], jnp.abs(usual[place]))
-        scale, weight = (
-            scale.at[place].set(jnp.where(size > 0, size, 1.0)),
-            weight.at[place].set(1.0),
-        )
-    for number, state, width, _ in year.internal_cohorts():
+        scale, weight = scale.at[place].set(jnp.where(size > 0, size, 1.0)), weight.at[place].set(1)
+    for number, state, width, _ in period_map.internal_cohorts():
         share = weight[number]
         for name, place in state.items():
             size = jnp.abs(point[place]) + jnp.abs(point[width[name]])
             size += ratio(jnp.sum(share * size), jnp.sum(share))
-            is_wide = jnp.abs(point[width[name]]) > 10 * _NUDGE * size
+            is_wide = jnp.abs(point[width[name]]) > _LEAST_WIDTH * size
             scale = scale.at[place].set(size).at[width[name]].set(size)
             weight = weight.at[place].set(share).at[width[name]].set(jnp.where(is_wide, share, 0.0))
-    return Coordinates(jnp.where(scale > 0, scale, 1.0), jnp.where(scale > 0, weight, 0.0))
+    return Scaling(scale=jnp.where(scale > 0, scale, 1.0), weight=jnp.where(scale > 0, weight, 0.0))
 
 
-def survey(
-    year: YearlyMap, parameters: Array, point: Array, at: Coordinates, in_full: Array
-) -> Survey:
-    """The image and, if `in_full`, the checks and the central differences, from one loop."""
-    size, active = year.size, at.active
-    periods = jnp.asarray([0.0, 0.0, *year.later_periods])
+def linearise(
+    period_map: PeriodMap, parameters: Parameters, point: Vector, at: Scaling, in_full: Flag
+) -> Linearisation:
+    """The image and, if `in_full`, the checks and the slopes. One loop, to compile the map once."""
+    size, active = period_map.size, at.active
+    periods = jnp.asarray([0.0, 0.0, *period_map.later_periods])
     checks, order = len(periods), jnp.argsort(~active, stable=True)
 
-    def run(job: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        rank, side = jnp.divmod(job - checks, 2)
-        is_check, entry = job < checks, order[rank]
-        nudge = jnp.where(is_check, 0.0, (1 - 2 * side) * _NUDGE * at.scale[entry])
+    def run(job: Count, found: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+        position, side = jnp.divmod(job - checks, 2)
+        is_check, entry = job < checks, order[position]
+        step = jnp.where(is_check, 0.0, (1 - 2 * side) * _STEP * at.scale[entry])
         later = jnp.where(is_check, periods[job % checks], 0.0)
-        image = year.image(parameters, point.at[entry].add(nudge), later, job == 1)
+        image = period_map.image(parameters, point.at[entry].add(step), later, job == _CHECKED)
         row = jnp.where(is_check, job, checks + side * size + entry)
         values = found[0].at[row].set(jnp.append(image.point, image.outputs))
-        return values, jnp.where(job == 1, image.cause.astype(float), found[1])
+        return values, jnp.where(job == _CHECKED, image.cause.astype(float), found[1])
 
     jobs = jnp.where(in_full, checks + 2 * active.sum(), 1)
-    blank = jnp.zeros((checks + 2 * size, size + len(year.outputs)))
-    values, cause = jax.lax.fori_loop(0, jobs, run, (blank, jnp.zeros(())))
+    blank = jnp.zeros((checks + 2 * size, size + len(period_map.outputs)))
+    values, cause = jax.lax.fori_loop(0, jobs, run, (blank, ZERO))
     centre, importance = values[0], (at.weight / at.scale)[None]
-    up, down = values[checks : checks + size] - centre[None], centre[None] - values[checks + size :]
+    up, down = jnp.split(values[checks:] - centre[None], 2)
 
-    def extent(change: Array) -> Array:
+    def extent(change: Array) -> Float[Array, "unknowns 1"]:
         largest = jnp.max(jnp.abs(change[:, :size]) * importance, axis=1, keepdims=True)
         return jnp.where(jnp.isfinite(change).all(axis=1, keepdims=True), largest, jnp.inf)
 
-    # An age may sit exactly on a threshold at a pulse. Then only one side is smooth.
-    is_smooth = extent(up - down) <= 0.1 * jnp.minimum(extent(up), extent(down))
-    change = jnp.where(is_smooth, (up + down) / 2, jnp.where(extent(up) < extent(down), up, down))
-    columns = jnp.where(active[:, None], change / _NUDGE, 0.0).T
-    slopes = Slopes(columns[:size] / at.scale[:, None], columns[size:], active, at.scale)
-    swell = jnp.maximum(1.0, jnp.abs(centre[:size]) / at.scale)
-    drifts = jnp.abs(values[2:checks] - centre[None])[:, :size] * importance / swell[None]
+    def change_at(side: Array) -> Array:
+        return jnp.where(side > 0, up, jnp.where(side < 0, down, 0.0))
+
+    # An age may sit exactly on a threshold at a pulse. Then only the gentler side is smooth.
+    is_smooth = extent(up + down) <= _CORNER * jnp.minimum(extent(up), extent(down))
+    rises = extent(up) < extent(down)
+    rows = difference_quotient(change_at, _STEP, back=is_smooth | ~rises, ahead=is_smooth | rises)
+    of_image, of_outputs = jnp.split(jnp.where(active[:, None], rows, 0.0).T, [size])
+    of_image /= at.scale[:, None]
+    slopes = MapSlopes(image=of_image, outputs=of_outputs, active=1.0 * active, scale=at.scale)
+    image, outputs = jnp.split(centre, [size])
+    swell = jnp.maximum(1.0, jnp.abs(image) / at.scale)
+    drifts = jnp.abs(values[_CHECKED + 1 : checks, :size] - image[None]) * importance / swell[None]
     drift = jnp.where(in_full, jnp.max(drifts), 0.0)
-    return Survey(centre[:size], centre[size:], slopes, cause, drift)
+    return Linearisation(image=image, outputs=outputs, slopes=slopes, cause=cause, drift=drift)

@@ -1,264 +1,294 @@
 """Follows one individual from birth to death, with steps that end exactly on each threshold.
 
-Step lengths are constants to differentiation. Each crossing is completed by a first-order shift in
-age, and that shift carries the derivative of the crossing's time: the saltation terms.
+Lengths follow the usual rule, h ← 0.8 h (tolerance / error)^(1/order), and are constants to
+differentiation. A step that goes over a threshold c(x) = 0 is taken again, up to the crossing of
+its polynomial. It is completed by the shift in age
+
+    Δa = -c(x) / (∇c · g),
+
+which is next to nothing but carries the derivative of the crossing's time: the saltation terms.
 """
 
 import enum
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Array, Float
 
 from ..._engine.cohorts import select
+from ..numerics.arrays import INFINITY, NONE, TINY, ZERO, Count, Flag, IState, Scalar
 from ..numerics.polynomials import COUNT
-from .collocation import (
-    SWEEPS,
-    Stride,
-    Terms,
-    first_crossing,
-    relative_error,
-    stiffness,
-    take_stride,
-    time_to_thresholds,
-)
-from .individual import Individual, Phase
+from . import collocation
+from .collocation import AGE_ROUNDING, SWEEPS, CollocationStep, LifeOptions
+from .individual import LEVEL_ROUNDING, Gains, Individual, Offspring, Phase, Thresholds
 
-TOLERANCE = 1e-10  # on terms that the quadrature still integrates, so the error is far smaller
-_MOST_TRIES = 20_000
+_TOLERANCE = 1e-10  # on terms that the quadrature still integrates, so the error is far smaller
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.8, 0.2, 4.0  # of one step's length over the last one's
+_PICARD_REACH = 1.5  # length times stiffness, up to which the sweeps converge in time
+# The tolerance on the state widens as survival falls below exp(-5), by exp(18) at most.
+_FADE_AFTER, _MOST_FADE = 5, 18
+
+# These times are shares of the age:
+SHORTEST_STEP = 1e-12  # is accepted whatever its error, to get over a jump in a rate
+_NEAR = 1e-9  # a threshold is reached by the shift, whose error is the square of this
+_NEAR_IN_ROUNDING = 1e-4  # the same where the distance left is only rounding, at a slow approach
+_BRIEF = 1e-8  # a step that ends near a threshold is not cut any further
+_SOON = 1e-2  # of the proposed step: a threshold this close is aimed at without a trial
+
+# A life is endless after so many tries, time scales of its youth, or e-folds of discounted growth.
+_MOST_TRIES, _MOST_AGE, _LEAST_HAZARD = 20_000, 1e30, -600
+_SPENT = 1e-12  # what is still to come, as a share of each sum, at which a life may end
+_SPENT_BY_PULSES = 1e-20  # survival over offspring so far, with room for a large brood to come
 
 
-class Fate(enum.IntEnum):
-    WALKING = 0
+class Status(enum.IntEnum):
+    """Of a life history. Of several, the highest counts."""
+
+    RUNNING = 0
     DONE = 1
     NOT_FINITE = 2
     ENDLESS = 3
     NEGATIVE = 4
 
-    def explain(self) -> str:
-        if self is Fate.NEGATIVE:
-            return "Fecundity is negative. Bound it with jnp.maximum(0, ...)."
-        if self is Fate.NOT_FINITE:
-            return (
-                "A rate is not finite somewhere along the life history. Look for a division by "
-                "zero, or a root or logarithm of a negative number."
-            )
-        return (
-            "The life history does not come to an end. Either individuals never die (give them a "
-            "mortality or an ebt.Limit), their offspring or a total grows faster than they die, "
-            "growth pushes them back from both sides of a threshold, or growth is extremely stiff."
-        )
+
+FAILURES: dict[int, str] = {
+    Status.NOT_FINITE: "A rate is not finite somewhere along the life history. Look for a division "
+    "by zero, or a root or logarithm of a negative number.",
+    Status.ENDLESS: "The life history does not come to an end. Either individuals never die (give "
+    "them a mortality or an ebt.Limit), their offspring or a total grows faster than they die, "
+    "growth pushes them back from both sides of a threshold, or growth is extremely stiff.",
+    Status.NEGATIVE: "Fecundity is negative. Bound it with jnp.maximum(0, ...).",
+}
 
 
-class Walker(NamedTuple):
-    age: Array
-    state: Array
+class StepControl(NamedTuple):
+    time_scale: Scalar  # of the newborn's fastest change
+    proposed_step: Scalar  # the length that accuracy allows
+    step_to_threshold: Scalar = INFINITY
+    tries: Count = NONE
+
+
+class Magnitudes(NamedTuple):
+    """What errors and remainders are measured against, so that no cut-off has a unit."""
+
+    states: IState  # the largest so far
+    sums: Gains  # of the absolute gains
+    survivor_sums: Gains  # the same for one who lives on
+    base_hazard: Scalar = ZERO  # at the age from which depth counts
+
+
+class LifeState(NamedTuple):
+    """No derivative passes through `control` and `sizes`."""
+
+    state: IState
     phase: Phase
-    hazard: Array
-    sums: Array  # lifetime gains so far, by stage
-    firing: Array  # the next pulse, counted from the start of the period of birth
-    birth_time: Array
-    fate: Array
-    # Step control, which no derivative passes through:
-    wish: Array  # the length that accuracy allows
-    aim: Array  # the length that reaches a threshold
-    pace: Array  # a time that is typical of the newborn
-    state_sizes: Array
-    sum_sizes: Array
-    survivor_sizes: Array  # the same for one who lives on
-    base_hazard: Array  # at the age from which depth counts
-    tries: Array
+    sums: Float[Array, " gains_by_stage"]  # expected of a newborn, so far
+    firing: Count  # the next pulse, counted from the start of the period of birth
+    birth_time: Scalar
+    status: Count
+    control: StepControl
+    sizes: Magnitudes
+    age: Scalar = ZERO
+    hazard: Scalar = ZERO
 
 
-class Event(NamedTuple):
+class StepEnd(NamedTuple):
     """What ended a step."""
 
-    accepted: Array
-    crossed: Array  # marks the threshold, if any
-    offspring: Array  # of a pulse
-    survival: Array  # of a pulse
+    accepted: Flag
+    crossed: Thresholds
+    offspring: Offspring  # of a pulse
+    survival: Scalar  # of a pulse
 
 
-def newborn(individual: Individual, birth_state: Array, firing: Array) -> Walker:
+def newborn(individual: Individual, birth_state: Count, firing: Count) -> LifeState:
     state, phase = individual.born(birth_state)
-    gains = individual.gains(state, phase)
+    no_gains = jnp.zeros(individual.gains(state, phase).shape)
     speeds = jnp.abs(individual.growth(state, phase) / state)
     rates = jnp.append(speeds, individual.mortality(state, phase))
     rate = stop_gradient(jnp.max(jnp.where(jnp.isfinite(rates), rates, 0.0)))
-    pace, zero = jnp.where(rate > 0, 1 / rate, 1.0), jnp.zeros(())
-    times = jnp.asarray([0.0, *(f.time for f in individual.scope.firings)])
-    return Walker(
-        zero, state, phase, zero, individual.by_stage(jnp.zeros_like(gains), phase),
-        firing + 1, times[firing + 1], jnp.where(phase.alive, 0, 1).astype(jnp.int32),
-        pace, zero + jnp.inf, pace, jnp.zeros(state.shape), jnp.zeros(gains.shape),
-        jnp.zeros(gains.shape), zero, jnp.zeros((), jnp.int32),
-    )  # fmt: skip
-
-
-def lifetime(individual: Individual, terms: Terms, walker: Walker) -> Walker:
-    return jax.lax.while_loop(
-        lambda w: w.fate == Fate.WALKING, lambda w: advance(individual, terms, w)[0], walker
+    time_scale = jnp.where(rate > 0, 1 / rate, 1.0)
+    return LifeState(
+        state=state,
+        phase=phase,
+        sums=individual.by_stage(no_gains, phase),
+        firing=firing + 1,
+        birth_time=jnp.asarray([0.0, *(each.time for each in individual.firings)])[firing + 1],
+        status=jnp.where(phase.alive, Status.RUNNING, Status.DONE),
+        control=StepControl(time_scale=time_scale, proposed_step=time_scale),
+        sizes=Magnitudes(states=jnp.zeros(state.shape), sums=no_gains, survivor_sums=no_gains),
     )
+
+
+def for_each_kind(individual: Individual, function: Callable[[LifeState], Any]) -> Any:
+    """`function(newborn)` for each kind of the individual's population, stacked."""
+    own = [kind[1:] for kind in individual.kinds if kind.population == individual.layout.name]
+    kinds = jnp.asarray(own, jnp.int32)
+    if len(own) > 1:
+        return jax.lax.map(lambda kind: function(newborn(individual, *kind)), kinds)
+    return jax.tree.map(lambda x: x[None], function(newborn(individual, *kinds[0])))
+
+
+def lifetimes(individual: Individual, options: LifeOptions) -> LifeState:
+    """The end of the life of each kind of newborn, stacked."""
+
+    def step(life: LifeState) -> LifeState:
+        return advance(individual, options, life)[0]
+
+    return for_each_kind(individual, functools.partial(jax.lax.while_loop, is_running, step))
+
+
+def is_running(life: LifeState) -> Flag:
+    return life.status == Status.RUNNING
 
 
 def advance(
-    individual: Individual, terms: Terms, walker: Walker, *, stop: Any = np.inf, even: bool = False
-) -> tuple[Walker, Stride, Event]:
-    """Try one step, at most to the age `stop`. With `even`, old age is as accurate as youth."""
-    scale = stop_gradient(walker.age) + walker.pace
-    least = 1e-12 * scale
-    sizes = (
-        walker.survivor_sizes if even else walker.sum_sizes * jnp.exp(stop_gradient(walker.hazard))
-    )
+    individual: Individual,
+    options: LifeOptions,
+    life: LifeState,
+    *,
+    stop: Scalar = INFINITY,
+    evenly: bool = False,
+) -> tuple[LifeState, CollocationStep, StepEnd]:
+    """Try one step, at most to the age `stop`. If `evenly`, old age is as accurate as youth."""
+    control, sizes = life.control, life.sizes
+    scale = stop_gradient(life.age) + control.time_scale
+    least = SHORTEST_STEP * scale
+    sum_sizes = sizes.survivor_sums if evenly else sizes.sums * jnp.exp(stop_gradient(life.hazard))
     # What befalls the last few survivors matters less, once all that counts has begun.
-    faded = 0.0 if even else jnp.where(_has_offspring(individual, walker), walker.hazard, 0.0)
-    faded = jnp.clip(stop_gradient(faded) - 5, 0, 18)
-    reach = 1.5 * jnp.exp(faded / (SWEEPS + 1)) / stiffness(individual, walker.state, walker.phase)
-    free = jnp.minimum(jnp.maximum(jnp.minimum(walker.wish, reach), least), walker.aim)
-    pulse_age = _pulse_age(individual, walker)
-    left = jnp.minimum(jnp.minimum(stop, terms.oldest), pulse_age) - walker.age
+    fade = 0.0 if evenly else jnp.where(_offspring_size(individual, life) > 0, life.hazard, 0.0)
+    fade = jnp.clip(stop_gradient(fade) - _FADE_AFTER, 0, _MOST_FADE)
+    stiffness = collocation.stiffness(individual, life.state, life.phase)
+    reach = _PICARD_REACH * jnp.exp(fade / (SWEEPS + 1)) / stiffness
+    free = jnp.clip(jnp.minimum(control.proposed_step, reach), least, control.step_to_threshold)
+    pulse_age = _pulse_age(individual, life)
+    left = jnp.minimum(jnp.minimum(stop, options.oldest), pulse_age) - life.age
     length = jnp.where(left <= free, left, free)
-    stride = take_stride(individual, terms, walker.state, walker.phase, length)
-    fixed = stop_gradient(stride)
-    error = relative_error(fixed, walker.state_sizes, sizes, jnp.exp(-faded), scale) / TOLERANCE
-    is_least = fixed.length <= least
+
+    step = collocation.collocate(individual, options, life.state, life.phase, length)
+    fixed = stop_gradient(step)
+    error = collocation.relative_error(fixed, sizes.states, sum_sizes, jnp.exp(-fade), scale)
+    error, is_least = error / _TOLERANCE, fixed.length <= least
     is_accurate = (error <= 1) | (is_least & jnp.isfinite(error))
-    crossed, shift, overshoots, aim = _look_ahead(individual, walker, stride, scale)
+    crossed, shift, overshoots, to_threshold = _look_ahead(individual, life, step, scale)
     accepted = is_accurate & ~overshoots
 
-    moved = _move(individual, terms, walker, stride, shift)
+    moved = _move(individual, options, life, step, shift)
     if individual.threshold_count:
-        same = (moved.state, moved.phase)
         crossing = (accepted & jnp.any(crossed), individual.cross, lambda *own: own[:2])
-        state, phase = jax.lax.cond(*crossing, *same, crossed)
+        state, phase = jax.lax.cond(*crossing, moved.state, moved.phase, crossed)
         moved = moved._replace(state=state, phase=phase)
-    event = Event(accepted, crossed, jnp.zeros(len(individual.scope.kinds)), jnp.ones(()))
-    if individual.scope.firings:
-        is_due = (pulse_age - moved.age <= 1e-14 * scale) & moved.phase.alive
-        pulse = functools.partial(_pulse, individual, terms)
-        moved, event = jax.lax.cond(accepted & is_due, pulse, lambda *same: same, moved, event)
-    moved = moved._replace(fate=_fate(individual, terms, moved, fixed))
-    new = select(accepted, moved, walker)
+    no_offspring = jnp.zeros(len(individual.kinds))
+    end = StepEnd(accepted=accepted, crossed=crossed, offspring=no_offspring, survival=jnp.ones(()))
+    if individual.firings:
+        is_due = (pulse_age - moved.age <= AGE_ROUNDING * scale) & moved.phase.alive
+        pulse = functools.partial(_pulse, individual, options)
+        moved, end = jax.lax.cond(accepted & is_due, pulse, lambda *same: same, moved, end)
+    new = select(accepted, moved._replace(status=_status(individual, options, moved, fixed)), life)
 
-    factor = jnp.clip(0.8 * error ** (-1 / (COUNT - 1)), 0.2, 4.0)
-    keeps_wish = overshoots | (is_accurate & (fixed.length < 0.5 * walker.wish))
-    wish = jnp.where(keeps_wish, walker.wish, factor * jnp.maximum(fixed.length, least))
-    fate = jnp.where(is_least & ~jnp.isfinite(error), Fate.NOT_FINITE, new.fate)
-    is_endless = (walker.tries > _MOST_TRIES) | (scale > 1e30 * walker.pace) | (new.hazard < -600)
-    fate = jnp.where(is_endless, Fate.ENDLESS, fate).astype(jnp.int32)
-    aim = jnp.where(accepted | overshoots, aim, jnp.inf)
-    return new._replace(wish=wish, aim=aim, fate=fate, tries=walker.tries + 1), stride, event
+    factor = jnp.clip(_SAFETY * error ** (-1 / (COUNT - 1)), _LEAST_FACTOR, _MOST_FACTOR)
+    # A step that was cut short says nothing about the length that accuracy allows.
+    was_cut = overshoots | (is_accurate & (fixed.length < 0.5 * control.proposed_step))
+    proposed = jnp.where(was_cut, control.proposed_step, factor * jnp.maximum(fixed.length, least))
+    status = jnp.where(is_least & ~jnp.isfinite(error), Status.NOT_FINITE, new.status)
+    is_endless = (control.tries > _MOST_TRIES) | (scale > _MOST_AGE * control.time_scale)
+    status = jnp.where(is_endless | (new.hazard < _LEAST_HAZARD), Status.ENDLESS, status)
+    to_threshold = jnp.where(accepted | overshoots, to_threshold, jnp.inf)
+    control = control._replace(proposed_step=proposed, step_to_threshold=to_threshold)
+    return new._replace(status=status, control=control._replace(tries=control.tries + 1)), step, end
 
 
 def _look_ahead(
-    individual: Individual, walker: Walker, stride: Stride, scale: Array
-) -> tuple[Array, Array, Array, Array]:
+    individual: Individual, life: LifeState, step: CollocationStep, scale: Scalar
+) -> tuple[Thresholds, Scalar, Flag, Scalar]:
     """The threshold on which a step ends, the time left to it, whether the step went over one,
     and the length of a next step that reaches one."""
     if not individual.threshold_count:
         return jnp.zeros(0, bool), jnp.zeros(()), jnp.zeros((), bool), jnp.asarray(jnp.inf)
-    length, states = stop_gradient(stride.length), jnp.vstack([walker.state, stride.states])
-    outside = individual.outwards(walker.phase)[None] * jax.vmap(individual.distances)(states)
-    slack = stop_gradient(2e-15 * jnp.abs(individual.levels()))
+    length, states = stop_gradient(step.length), jnp.vstack([life.state, step.nodes.states])
+    outside = individual.outwards(life.phase)[None] * jax.vmap(individual.distances)(states)
+    slack = stop_gradient(2 * LEVEL_ROUNDING * jnp.abs(individual.levels()))
     excess = stop_gradient(outside[1:] - (jnp.maximum(outside[0], 0) + slack)[None])
-    times, gaps = time_to_thresholds(individual, stride.end, walker.phase, stride.growth[-1])
+    growth = step.nodes.growth[-1]
+    times, gaps = collocation.time_to_thresholds(individual, step.end, life.phase, growth)
     wait = stop_gradient(times)
-    is_near = jnp.abs(wait) <= jnp.where(gaps <= 2 * slack, 1e-4, 1e-9) * scale
+    is_near = jnp.abs(wait) <= jnp.where(gaps <= 2 * slack, _NEAR_IN_ROUNDING, _NEAR) * scale
     crossed = is_near & (jnp.arange(len(wait)) == jnp.argmin(jnp.where(is_near, wait, jnp.inf)))
-    is_brief = length <= 1e-8 * scale
     went_over = jnp.any(excess[:-1] > 0) | jnp.any((excess[-1] > 0) & ~is_near)
-    overshoots = went_over & ~(is_brief & jnp.any(is_near))
-    fraction = jax.lax.cond(overshoots, first_crossing, lambda _: jnp.ones(()), excess)
-    soon = jnp.min(jnp.where((wait > 0) & (wait < 1e-2 * walker.wish) & ~is_near, wait, jnp.inf))
-    aim = jnp.where(overshoots, fraction * length, soon)
-    return crossed, jnp.sum(jnp.where(crossed, times, 0.0)), overshoots, aim
+    overshoots = went_over & ~((length <= _BRIEF * scale) & jnp.any(is_near))
+    share = jax.lax.cond(overshoots, collocation.first_crossing, lambda _: jnp.ones(()), excess)
+    is_soon = (wait > 0) & (wait < _SOON * life.control.proposed_step) & ~is_near
+    to_threshold = jnp.where(overshoots, share * length, jnp.min(jnp.where(is_soon, wait, jnp.inf)))
+    return crossed, jnp.sum(jnp.where(crossed, times, 0.0)), overshoots, to_threshold
 
 
 def _move(
-    individual: Individual, terms: Terms, walker: Walker, stride: Stride, shift: Array
-) -> Walker:
-    sums = stride.sums + shift * jnp.exp(-stride.hazard) * stride.gains[-1]
-    sums *= jnp.exp(-walker.hazard)
-    hazard = walker.hazard + stride.hazard + shift * (stride.deaths[-1] + terms.discount)
-    is_young = walker.age < terms.youngest
-    return walker._replace(
-        age=walker.age + stride.length + shift,
-        state=stride.end + shift * stride.growth[-1],
-        hazard=hazard,
-        sums=walker.sums + individual.by_stage(sums, walker.phase),
-        state_sizes=jnp.maximum(walker.state_sizes, jnp.abs(stop_gradient(stride.end))),
-        sum_sizes=walker.sum_sizes + jnp.abs(stop_gradient(sums)),
-        survivor_sizes=walker.survivor_sizes + jnp.abs(stop_gradient(stride.sums)),
-        base_hazard=jnp.where(is_young, stop_gradient(hazard), walker.base_hazard),
+    individual: Individual, options: LifeOptions, life: LifeState, step: CollocationStep, shift: Any
+) -> LifeState:
+    """To the end of a step, and on by the shift at the rates of its last node."""
+    nodes, old = step.nodes, life.sizes
+    sums = (step.sums + shift * jnp.exp(-step.hazard) * nodes.gains[-1]) * jnp.exp(-life.hazard)
+    hazard = life.hazard + step.hazard + shift * (nodes.deaths[-1] + options.discount)
+    sizes = Magnitudes(
+        states=jnp.maximum(old.states, jnp.abs(stop_gradient(step.end))),
+        sums=old.sums + jnp.abs(stop_gradient(sums)),
+        survivor_sums=old.survivor_sums + jnp.abs(stop_gradient(step.sums)),
+        base_hazard=jnp.where(life.age < options.youngest, stop_gradient(hazard), old.base_hazard),
     )
+    age, state = life.age + step.length + shift, step.end + shift * nodes.growth[-1]
+    sums = life.sums + individual.by_stage(sums, life.phase)
+    return life._replace(age=age, state=state, hazard=hazard, sums=sums, sizes=sizes)
 
 
-def _pulse_age(individual: Individual, walker: Walker) -> Any:
-    firings = individual.scope.firings
-    if not firings:
-        return np.inf
-    periods, position = jnp.divmod(walker.firing, len(firings))
-    time = jnp.asarray([firing.time for firing in firings])[position]
-    return periods.astype(float) * (individual.scope.period or 0.0) + time - walker.birth_time
+def _pulse_age(individual: Individual, life: LifeState) -> Scalar:
+    if not individual.firings:
+        return INFINITY
+    periods, position = jnp.divmod(life.firing, len(individual.firings))
+    time = jnp.asarray([firing.time for firing in individual.firings])[position]
+    return periods.astype(float) * individual.structure.period + time - life.birth_time
 
 
 def _pulse(
-    individual: Individual, terms: Terms, walker: Walker, event: Event
-) -> tuple[Walker, Event]:
-    count = len(individual.scope.firings)
-    pulses = [functools.partial(individual.pulse, k) for k in range(count)]
-    outcome = jax.lax.switch(walker.firing % count, pulses, walker.state, walker.phase)
+    individual: Individual, options: LifeOptions, life: LifeState, end: StepEnd
+) -> tuple[LifeState, StepEnd]:
+    pulses = [functools.partial(individual.pulse, k) for k in range(len(individual.firings))]
+    outcome = jax.lax.switch(life.firing % len(pulses), pulses, life.state, life.phase)
     state, phase, offspring, survival = outcome
-    alive = phase.alive & (survival != 0)
-    survival = jnp.where(terms.until_birth, jnp.exp(-offspring.sum()), survival)
-    born, kinds = offspring * jnp.exp(-walker.hazard), len(offspring)
-    after = walker._replace(
+    phase = phase._replace(alive=phase.alive & (survival != 0))
+    survival = jnp.where(options.until_birth, jnp.exp(-offspring.sum()), survival)
+    born, kinds = offspring * jnp.exp(-life.hazard), len(offspring)
+    sizes = life.sizes.sums.at[:kinds].add(jnp.abs(stop_gradient(born)))
+    after = life._replace(
         state=state,
-        phase=phase._replace(alive=alive),
-        hazard=walker.hazard - jnp.log(jnp.where(survival == 0, 1e-300, survival)),
-        sums=walker.sums.at[:kinds].add(born),
-        sum_sizes=walker.sum_sizes.at[:kinds].add(jnp.abs(stop_gradient(born))),
-        firing=walker.firing + 1,
+        phase=phase,
+        hazard=life.hazard - jnp.log(jnp.where(survival == 0, TINY, survival)),
+        sums=life.sums.at[:kinds].add(born),
+        sizes=life.sizes._replace(sums=sizes),
+        firing=life.firing + 1,
     )
-    return after, event._replace(offspring=offspring, survival=survival)
+    return after, end._replace(offspring=offspring, survival=survival)
 
 
-def _has_offspring(individual: Individual, walker: Walker) -> Array:
-    return jnp.any(walker.sum_sizes[: len(individual.scope.kinds)] > 0)
+def _offspring_size(individual: Individual, life: LifeState) -> Scalar:
+    return jnp.sum(life.sizes.sums[: len(individual.kinds)])
 
 
-def _fate(individual: Individual, terms: Terms, walker: Walker, last: Stride) -> Array:
+def _status(
+    individual: Individual, options: LifeOptions, life: LifeState, last: CollocationStep
+) -> Count:
     """A life ends when few are left and they add nothing more, however fast their gains rise."""
-    hazard = walker.hazard - walker.base_hazard
-    hazard -= jnp.minimum(terms.discount, 0) * (walker.age - terms.youngest)
-    has_offspring = _has_offspring(individual, walker)
-    to_come = jnp.abs(last.gains[-1]) * jnp.exp(-walker.hazard) * walker.age
-    is_spent = jnp.all(to_come <= 1e-12 * walker.sum_sizes + 1e-300)
-    is_deep = hazard > jnp.where(has_offspring, terms.depth, terms.patience)
-    is_deep &= walker.age >= terms.youngest
-    if individual.scope.firings:  # the offspring of a pulse to come are not among the gains
-        offspring = jnp.sum(walker.sum_sizes[: len(individual.scope.kinds)])
-        is_deep &= ~has_offspring | (jnp.exp(-walker.hazard) < 1e-20 * offspring)
-    is_over = (
-        ~walker.phase.alive | (is_deep & is_spent) | (walker.age >= terms.oldest * (1 - 1e-14))
-    )
-    is_broken = ~jnp.isfinite(walker.hazard + walker.sums.sum() + walker.state.sum())
-    return jnp.where(is_broken, Fate.NOT_FINITE, is_over.astype(jnp.int32)).astype(jnp.int32)
-
-
-def for_each_kind(individual: Individual, function: Any) -> Any:
-    """`function(newborn)` for each kind of the individual's population, stacked."""
-    scope = individual.scope
-    kinds = [scope.kinds[k][1:] for k in scope.kinds_of(individual.layout.name)]
-
-    def of_one(kind: Any) -> Any:
-        return function(newborn(individual, kind[0], kind[1]))
-
-    numbers = jnp.asarray(kinds, jnp.int32)
-    if len(kinds) > 1:
-        return jax.lax.map(of_one, numbers)
-    return jax.tree.map(lambda x: x[None], of_one(numbers[0]))
+    hazard = life.hazard - life.sizes.base_hazard
+    hazard -= jnp.minimum(options.discount, 0) * (life.age - options.youngest)
+    offspring, survival = _offspring_size(individual, life), jnp.exp(-life.hazard)
+    to_come = jnp.abs(last.nodes.gains[-1]) * survival * life.age
+    is_spent = jnp.all(to_come <= _SPENT * life.sizes.sums + TINY) & (life.age >= options.youngest)
+    is_spent &= hazard > jnp.where(offspring > 0, options.depth, options.patience)
+    if individual.firings:  # the offspring of a pulse to come are not among the gains
+        is_spent &= (offspring == 0) | (survival < _SPENT_BY_PULSES * offspring)
+    is_over = ~life.phase.alive | is_spent | (life.age >= options.oldest * (1 - AGE_ROUNDING))
+    is_finite = jnp.isfinite(life.hazard + life.sums.sum() + life.state.sum())
+    return jnp.where(is_finite, jnp.where(is_over, Status.DONE, Status.RUNNING), Status.NOT_FINITE)

@@ -1,4 +1,14 @@
-"""The characteristic matrix of an equilibrium, whose singular points are the eigenvalues."""
+"""The characteristic matrix of a constant equilibrium, whose singular points are the eigenvalues.
+
+For a perturbation u exp(λt) of the unknowns of the balance, the linearised conditions are
+Δ(λ) u = 0, with
+
+    Δ(λ) = diag(λ for each variable, else 0) - instant - Σ responseₖ(λ).
+
+`instant` is the Jacobian of the conditions at fixed flows. Each kind of newborn adds the response
+of its flows, which is the Laplace transform of a delay (Diekmann, Gyllenberg, Metz, Nakaoka & de
+Roos 2010, J. Math. Biol. 61). At λ = 0 it is minus the Jacobian of the balance.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -7,18 +17,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Complex, Float
 
-from ..equilibrium.balance import Balance
-from ..life_history.collocation import Terms
-from ..life_history.life_table import last_age
-from ..life_history.trajectory import Record, record, refuse_hidden_jumps
+from ..equilibrium.balance import Balance, Flows
+from ..life_history.collocation import LifeOptions
+from ..life_history.trajectory import Steps, refuse_hidden_jumps, trajectory
+from ..numerics.arrays import EnvValues, HostMask, HostMatrix, Parameters, Roots, Vector
+from ..numerics.derivatives import value_and_jacobian
+from ..numerics.matrices import schur_complement
 from .laplace import Response, response_of
+
+_NEGLECT = 1e-12  # the share of old age that is left out
+_LEFT_OUT = 20.0  # what a trajectory leaves out may be exp(-20) of what it holds
+_DEPTH = 250.0  # the hazard to which it is followed, so that this holds down to the next
+_LOWEST_FLOOR = 0.9  # of minus the death rate of the oldest
+_REMEMBERED = 0.02  # the share of a life's gains that may lie beyond the memory
 
 
 @dataclass(frozen=True)
 class Characteristic:
-    """Δ(λ) = diag(λ for each variable, else 0) - instant - the sum of the responses.
+    """Δ, as a function of many λ at once.
 
     Attributes:
         memory: the age by which nearly all of a life's effect is spent; 0 without individuals.
@@ -26,90 +44,86 @@ class Characteristic:
             nears minus the death rate of the oldest.
     """
 
-    is_variable: np.ndarray
-    instant: np.ndarray
+    is_variable: HostMask
+    instant: HostMatrix
     responses: list[Response]
     memory: float
     floor: float
     last_death_rate: float  # of the oldest, or infinity if they meet a limit
 
-    def __call__(self, rates: np.ndarray, neglect: float = 1e-12) -> np.ndarray:
+    def __call__(self, rates: Roots, neglect: float = _NEGLECT) -> Complex[np.ndarray, "roots n n"]:
         matrices = rates[:, None, None] * np.diag(self.is_variable) - self.instant.astype(complex)
-        for response in self.responses:
-            matrices -= response.at(rates, neglect)
-        return matrices
+        return matrices - sum(response.at(rates, neglect) for response in self.responses)
 
-    def ordinary_matrix(self) -> np.ndarray:
-        """The Jacobian of the variables, which is all there is without individuals."""
-        own, others = self.is_variable, ~self.is_variable
-        passed_on = np.linalg.solve(self.instant[others][:, others], self.instant[others][:, own])
-        return self.instant[own][:, own] - self.instant[own][:, others] @ passed_on
+    @property
+    def unit(self) -> float:
+        return 1 / self.memory
+
+    def ordinary_roots(self) -> Roots:
+        """The eigenvalues of the variables' Jacobian, which is all there is without individuals."""
+        own = self.is_variable
+        return np.linalg.eigvals(schur_complement(self.instant, own, ~own))
 
 
 def characteristic(
     balance: Balance, parameters: Any, point: np.ndarray, *, residents_only: bool = False
 ) -> Characteristic:
     """With `residents_only`, the absent are left out, and only real parts near 0 or above count."""
-    scope, births = balance.scope, point[balance.first_birth :]
+    structure, births = balance.structure, point[balance.first_birth :]
     kept = ~balance.is_abundance | (point != 0) | (not residents_only)
-    inputs, input_slopes = map(np.asarray, _inputs(balance, parameters, point))
-    terms = Terms(depth=20.0 if residents_only else 250.0)
+    inputs, input_slopes = jax.device_get(_inputs(balance, parameters, point))
+    options = LifeOptions(depth=_LEFT_OUT if residents_only else _DEPTH)
     kinds = np.flatnonzero(kept[balance.first_birth :]).tolist()
-    lives = {k: record(scope, k, parameters, inputs, terms) for k in kinds}
+    lives = {k: trajectory(structure, k, parameters, inputs, options) for k in kinds}
     lives = {k: life for k, life in lives.items() if len(life.steps.age)}
-    flows, places = (
-        np.zeros(balance.flow_count),
-        {k: balance.places[scope.kinds[k].population] for k in lives},
-    )
+    places = [balance.places[kind.population] for kind in structure.kinds]
+    flows = np.zeros(balance.flow_count)
     for k, life in lives.items():
-        refuse_hidden_jumps(scope, life.steps)
+        refuse_hidden_jumps(structure, life.steps)
         flows[places[k]] += births[k] * life.steps.sums.sum(axis=0)
     instant, effects = map(np.asarray, _couplings(balance, parameters, point, flows))
+    newborns, inputs = np.eye(balance.size)[balance.first_birth :, kept], input_slopes[:, kept]
     responses = [
-        response_of(
-            life,
-            births[k] * input_slopes[:, kept],
-            np.eye(balance.size)[balance.first_birth + k, kept],
-            effects[kept][:, places[k]],
-        )
+        response_of(life, births[k] * inputs, newborns[k], effects[kept][:, places[k]])
         for k, life in lives.items()
     ]
-    records = [life.steps for life in lives.values()]
+    steps = [life.steps for life in lives.values()]
     return Characteristic(
-        balance.is_variable[kept], instant[kept][:, kept], responses,
-        memory=max(map(_memory, records), default=0.0),
-        floor=max(map(_floor, records), default=-np.inf),
-        last_death_rate=min((r.deaths[-1, -1] for r in records if r.alive[-1]), default=np.inf),
-    )  # fmt: skip
+        is_variable=balance.is_variable[kept],
+        instant=instant[kept][:, kept],
+        responses=responses,
+        memory=max((float(x.end_age[_last_remembered(x)]) for x in steps), default=0.0),
+        floor=max(map(_floor, steps), default=-np.inf),
+        last_death_rate=min((x.nodes.deaths[-1, -1] for x in steps if x.alive[-1]), default=np.inf),
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _inputs(balance: Balance, parameters: Array, point: Array) -> tuple[Array, Array]:
-    function = functools.partial(balance.inputs, parameters)
-    return function(point), jax.jacfwd(function)(point)
+def _inputs(
+    balance: Balance, parameters: Parameters, point: Vector
+) -> tuple[EnvValues, Float[Array, "inputs unknowns"]]:
+    return value_and_jacobian(functools.partial(balance.inputs, parameters), point)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _couplings(balance: Balance, parameters: Array, point: Array, flows: Array) -> Any:
-    def residual(both: Array) -> Array:
-        return balance.close(parameters, both[: balance.size], both[balance.size :]).residual
+def _couplings(
+    balance: Balance, parameters: Parameters, point: Vector, flows: Flows
+) -> list[Array]:
+    """The Jacobians of the conditions by the unknowns and by the flows."""
+
+    def residual(both: Array) -> Vector:
+        return balance.with_flows(parameters, *jnp.split(both, [balance.size])).residual
 
     return jnp.split(jax.jacfwd(residual)(jnp.append(point, flows)), [balance.size], axis=1)
 
 
-def _last_that_matters(steps: Record) -> int:
-    return int(np.max(np.flatnonzero(steps.shares_to_come > 0.02), initial=0))
+def _last_remembered(steps: Steps) -> int:
+    return int(np.max(np.flatnonzero(steps.shares_to_come > _REMEMBERED), initial=0))
 
 
-def _memory(steps: Record) -> float:
-    last = _last_that_matters(steps)
-    return float(steps.age[last] + steps.length[last])
-
-
-def _floor(steps: Record) -> float:
-    """Where what the record leaves out would be exp(-20) of what it holds."""
-    age, last = last_age(steps), _last_that_matters(steps)
+def _floor(steps: Steps) -> float:
+    age, last = float(steps.end_age[-1]), _last_remembered(steps)
     if not steps.alive[-1]:
-        return -20 / age
-    rate = (steps.end_hazard[-1] - steps.end_hazard[last] - 20) / (age - steps.age[last])
-    return -float(np.clip(rate, 0, 0.9 * steps.deaths[-1, -1]))
+        return -_LEFT_OUT / age
+    rate = (steps.end_hazard[-1] - steps.end_hazard[last] - _LEFT_OUT) / (age - steps.age[last])
+    return -float(np.clip(rate, 0, _LOWEST_FLOOR * steps.nodes.deaths[-1, -1]))

@@ -5,7 +5,7 @@ With y the change in the i-states and in log survival at age a, and u that in th
     dy/da = (A(a) - λ) y + B(a) u,      response = ∫ (C(a) y + D(a) u) da,
 
 with a saltation matrix at each threshold. Within a step the fundamental matrix removes A. What is
-left is a polynomial times exp(-λa), which is integrated exactly (after Filon), so the steps need
+left is a polynomial times exp(-λa), which Filon's quadrature integrates exactly, so the steps need
 not resolve any oscillation.
 """
 
@@ -14,21 +14,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Complex, Float, Int
 from numpy.polynomial import legendre
 
-from ..life_history.trajectory import Life
-from ..numerics.filon import damped_weights, times
-from ..numerics.polynomials import COUNT, INTEGRAL, NODES, WEIGHTS, interpolation
+from ..life_history.trajectory import Trajectory
+from ..numerics import polynomials
+from ..numerics.arrays import TINY, Count, HostMatrix, HostVector, Roots
+from ..numerics.polynomials import COUNT, INTEGRAL, NODES, WEIGHTS, filon_weights, real_times
 
 _BLOCK, _BLOCKS, _STEPS = 32, 8, 64  # the fixed shape of one compiled call
 
 
-def _lagged_products() -> np.ndarray:
+def _lagged_products() -> Float[np.ndarray, "nodes nodes nodes"]:
     """The integral of l_a(s) l_b(s - τ) from τ to 1, for τ at each node."""
     points, weights = legendre.leggauss(COUNT)
     spans = np.outer(1 - NODES, (points + 1) / 2)
-    later, earlier = interpolation(NODES[:, None] + spans), interpolation(spans)
+    later, earlier = map(polynomials.interpolation, (NODES[:, None] + spans, spans))
     return np.einsum("t,g,tga,tgb->tab", 1 - NODES, weights / 2, later, earlier)
 
 
@@ -38,12 +39,12 @@ _LAGGED = _lagged_products()
 class Response(NamedTuple):
     """Each step maps (y at its start, u) to (y after its threshold, the output that it adds)."""
 
-    ages: np.ndarray
-    log_shares: np.ndarray  # of the gains that are still to come
-    first: np.ndarray  # y at birth, and the output that is not delayed
+    ages: Float[np.ndarray, " steps"]
+    log_shares: Float[np.ndarray, " steps"]  # of the gains that are still to come
+    first: Float[np.ndarray, "rows unknowns"]  # y at birth, and the output that is not delayed
     pages: list[tuple[np.ndarray, np.ndarray]]  # lengths and maps, of a fixed number of steps each
 
-    def at(self, rates: np.ndarray, neglect: float) -> np.ndarray:
+    def at(self, rates: Roots, neglect: float) -> Complex[np.ndarray, "roots unknowns unknowns"]:
         """The matrix from u to the output for each λ, leaving out a share `neglect` of old age."""
         matters = self.log_shares - min(np.real(rates).min(), 0) * self.ages > np.log(neglect)
         steps, outputs = np.max(np.flatnonzero(matters), initial=0) + 1, []
@@ -61,17 +62,23 @@ class Response(NamedTuple):
 
 
 @jax.jit
-def _sweep(lengths: Array, maps: Array, rates: Array, states: Array, counts: Array) -> Array:
+def _sweep(
+    lengths: Float[Array, " steps"],
+    maps: Float[Array, "steps rows*rows nodes+2"],
+    rates: Complex[Array, "blocks block"],
+    states: Complex[Array, "blocks rows unknowns block"],
+    counts: Int[Array, "2"],  # of the blocks and the steps that are in use
+) -> Array:
     """A map's last axis holds a polynomial's values, the factor of exp(-z), and a constant."""
     rows, unknowns = states.shape[1:3]
     size = rows - unknowns
 
-    def through_block(block: Array, states: Array) -> Array:
-        def through_step(step: Array, state: Array) -> Array:
+    def through_block(block: Count, states: Array) -> Array:
+        def through_step(step: Count, state: Array) -> Array:
             z = lengths[step] * rates[block]
             root = jnp.exp(-z / 2)
-            weights = jnp.vstack([damped_weights(z, root), root * root, jnp.ones_like(z)])
-            matrix = times(maps[step], weights).reshape(rows, rows, _BLOCK)
+            weights = jnp.vstack([filon_weights(z, root), root * root, jnp.ones_like(z)])
+            matrix = real_times(maps[step], weights).reshape(rows, rows, _BLOCK)
             new = matrix[:, size:] + sum(matrix[:, k, None] * state[None, k] for k in range(size))
             return new + jnp.where(np.arange(rows)[:, None, None] < size, 0, state)
 
@@ -81,45 +88,48 @@ def _sweep(lengths: Array, maps: Array, rates: Array, states: Array, counts: Arr
 
 
 def response_of(
-    life: Life, inputs: np.ndarray, newborns: np.ndarray, effects: np.ndarray
+    life: Trajectory, inputs: HostMatrix, newborns: HostVector, effects: HostMatrix
 ) -> Response:
-    """Args:
-    inputs: how the individual's inputs depend on u, times the birth rate.
-    newborns: how the birth rate depends on u.
-    effects: how the output depends on the individual's gains.
+    """In the terms above, `drift` is A, `forcing` is B, `sensing` is C and `direct` is ∫ D.
+
+    Args:
+        inputs: how the individual's inputs depend on u, times the birth rate.
+        newborns: how the birth rate depends on u.
+        effects: how the output depends on the individual's gains.
     """
     steps, states = life.steps, len(life.birth_state)
     size, count, lengths = states + 1, len(steps.age), steps.length
     h = lengths[:, None, None, None]
-    survival = np.exp(-steps.hazard[:, None] - steps.hazards)[..., None, None]
+    survival = np.exp(-steps.hazard[:, None] - steps.nodes.hazards)[..., None, None]
     drift = np.zeros((count, COUNT, size, size))
     drift[..., :states] = steps.slopes[..., :size, :states]
+    # The fundamental matrix at the nodes, by collocation: flow = I + h S drift flow.
     system = h[..., None] * INTEGRAL[:, None, :, None] * drift.transpose(0, 2, 1, 3)[:, None]
     system = np.eye(COUNT * size) - system.reshape(count, COUNT * size, COUNT * size)
     flow = np.linalg.solve(system, np.tile(np.eye(size), (count, COUNT, 1))).reshape(drift.shape)
     flow_at_end = np.eye(size) + np.einsum("q,jqab->jab", WEIGHTS, h * drift @ flow)
     forcing = h * np.linalg.solve(flow, steps.slopes[..., :size, states:] @ inputs)
-    sensing = np.concatenate([steps.slopes[..., size:, :states], steps.gains[..., None]], axis=-1)
+    sensing = np.concatenate([steps.slopes[..., size:, :states], steps.nodes.gains[..., None]], -1)
     sensing = h * survival * (effects @ sensing) @ flow
     direct = np.einsum("q,jqab->ab", WEIGHTS, h * survival * steps.slopes[..., size:, states:])
 
-    at_end = np.exp(-steps.end_hazard)[:, None, None] * (effects @ steps.kick[:, size:])
-    kick = np.concatenate([steps.kick[:, :size], at_end], axis=1)
-    keeps_survival = np.broadcast_to(np.eye(kick.shape[1])[:, states, None], (*kick.shape[:2], 1))
-    carried = np.concatenate([kick[..., :states], keeps_survival], axis=-1) @ flow_at_end
+    at_end = np.exp(-steps.end_hazard)[:, None, None] * (effects @ steps.saltation[:, size:])
+    jump = np.concatenate([steps.saltation[:, :size], at_end], axis=1)
+    keeps_survival = np.broadcast_to(np.eye(jump.shape[1])[:, states, None], (*jump.shape[:2], 1))
+    carried = np.concatenate([jump[..., :states], keeps_survival], axis=-1) @ flow_at_end
     # One small product for each step: a large one would wake the threads of BLAS.
     lagged = _LAGGED.reshape(-1, COUNT) @ forcing.reshape(count, COUNT, size * len(newborns))
     within = sensing.transpose(0, 2, 1, 3).reshape(count, 1, len(effects), COUNT * size)
     within = within @ lagged.reshape(count, COUNT, COUNT * size, len(newborns))
-    maps = np.zeros((count + -count % _STEPS, COUNT + 2, kick.shape[1], kick.shape[1]))
+    maps = np.zeros((count + -count % _STEPS, COUNT + 2, jump.shape[1], jump.shape[1]))
     maps[:count, :COUNT, :, size:] = carried[:, None] @ forcing[:, ::-1]
     maps[:count, :COUNT, size:] += np.concatenate([sensing, within], axis=-1)
-    maps[:count, -2, :, :size], maps[:count, -1, :, size:] = carried, kick[..., states:] @ inputs
-    maps = maps.reshape(-1, _STEPS, COUNT + 2, kick.shape[1] ** 2).transpose(0, 1, 3, 2)
+    maps[:count, -2, :, :size], maps[:count, -1, :, size:] = carried, jump[..., states:] @ inputs
+    maps = maps.reshape(-1, _STEPS, COUNT + 2, jump.shape[1] ** 2).transpose(0, 1, 3, 2)
     lengths = np.append(lengths, np.zeros(-count % _STEPS)).reshape(-1, _STEPS)
     return Response(
-        steps.age,
-        np.log(steps.shares_to_come + 1e-300),
-        np.vstack([life.birth_slopes @ inputs, newborns, effects @ direct @ inputs]),
-        list(zip(lengths, np.ascontiguousarray(maps), strict=True)),
+        ages=steps.age,
+        log_shares=np.log(steps.shares_to_come + TINY),
+        first=np.vstack([life.birth_slopes @ inputs, newborns, effects @ direct @ inputs]),
+        pages=list(zip(lengths, np.ascontiguousarray(maps), strict=True)),
     )

@@ -12,9 +12,16 @@ from ..._model.numbers import is_traced
 from .. import report
 from ..equilibrium.balance import Balance
 from ..equilibrium.equilibrium import Equilibrium, equilibrium
-from ..equilibrium.map_slopes import Slopes
+from ..equilibrium.map_slopes import MapSlopes
+from ..numerics.arrays import Roots
 from .characteristic import characteristic
 from .roots import in_order, rightmost
+
+# A real part that counts as zero: in the characteristic equation's unit, and over one period.
+_NEUTRAL, _NEUTRAL_IN_PERIOD = 1e-9, 1e-7
+_SLOPE_ERROR = 1e-9  # of the period map's Jacobian, as a share of each row
+# A multiplier is noise if that error moves it by more than the first, and it is below the second.
+_NOISY_SHIFT, _LARGEST_NOISE = 3e-3, 0.9
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,7 +36,7 @@ class Stability:
     """
 
     equilibrium: Equilibrium
-    eigenvalues: np.ndarray
+    eigenvalues: Roots
     verdict: str
     bound: float
 
@@ -44,17 +51,17 @@ class Stability:
         return 2 * np.pi / float(frequency) if frequency else np.inf
 
     @property
-    def multipliers(self) -> np.ndarray:
+    def multipliers(self) -> Roots:
         """The factors by which perturbations grow in one period, or else in a unit of time."""
         return np.exp(self.eigenvalues * (self.equilibrium.period or 1.0))
 
     @property
     def time_unit(self) -> str:
-        return self.equilibrium._method.scope.blueprint.layout.time_unit
+        return self.equilibrium._method.structure.layout.time_unit
 
     def __repr__(self) -> str:
         found, unit = self.equilibrium, report.per(self.time_unit)
-        heading = f"Stability of {found._method.scope.blueprint.layout.name}: {self.verdict}"
+        heading = f"Stability of {found._method.structure.layout.name}: {self.verdict}"
         if np.isfinite(self.period):
             heading += f", oscillating with period {self.period:.5g} {self.time_unit}".rstrip()
         rows = [
@@ -96,34 +103,28 @@ def stability(
         roots, bound = rightmost(equation, int(count))
         if not roots.size and bound <= equation.floor:  # the ages are then the slowest to recover
             roots = np.array([-equation.last_death_rate], complex)
-        noise = 1e-9 * (1 / equation.memory if equation.memory else np.abs(roots).max())
+        noise = _NEUTRAL * (equation.unit if equation.memory else np.abs(roots).max())
     else:
-        roots, bound = exponents(found._slopes, found._method.period)
-        noise = 1e-7 / found._method.period
-    kept = int(count) + int(
-        len(roots) > count and roots[count - 1].imag > 0 and roots[count].imag < 0
-    )
+        roots, bound = floquet_exponents(found._answer.details, found._method.period)
+        noise = _NEUTRAL_IN_PERIOD / found._method.period
+    splits_pair = len(roots) > count and roots[count - 1].imag > 0 and roots[count].imag < 0
+    kept = int(count) + int(splits_pair)
     leading = roots[0].real if roots.size else -np.inf
     verdict = "neutral" if abs(leading) <= noise else "stable" if leading < 0 else "unstable"
-    return Stability(
-        found, roots[:kept], verdict, float(roots[kept].real if len(roots) > kept else bound)
-    )
+    bound = float(roots[kept].real if len(roots) > kept else bound)
+    return Stability(equilibrium=found, eigenvalues=roots[:kept], verdict=verdict, bound=bound)
 
 
-def exponents(slopes: Slopes, period: float) -> tuple[np.ndarray, float]:
-    """The eigenvalues of a periodic model, and a bound on those that rounding hides."""
+def floquet_exponents(slopes: MapSlopes, period: float) -> tuple[Roots, float]:
+    """log(multiplier) / period for each multiplier, and a bound on those that rounding hides."""
     active = np.asarray(slopes.active) > 0
     matrix = np.asarray(slopes.image)[active][:, active]
     multipliers = np.linalg.eigvals(matrix).astype(complex)
     # Cohorts that only move up a slot give multipliers of zero, which rounding scatters widely.
-    noise = (
-        np.random.default_rng(0).normal(0, 1e-9, matrix.shape)
-        * np.abs(matrix).max(axis=1, initial=0)[:, None]
-    )
-    shaken = np.linalg.eigvals(matrix + noise)
+    noise = np.random.default_rng(0).normal(0, _SLOPE_ERROR, matrix.shape)
+    shaken = np.linalg.eigvals(matrix + noise * np.abs(matrix).max(axis=1, initial=0)[:, None])
     shifts = np.abs(multipliers[:, None] - shaken).min(axis=1, initial=np.inf)
-    is_noise = (shifts >= 3e-3 * np.abs(multipliers)) & (np.abs(multipliers) < 0.9)
-    least = np.max(np.abs(multipliers[is_noise]), initial=1e-9)
-    return in_order(np.log(multipliers[np.abs(multipliers) > least]) / period), np.log(
-        least
-    ) / period
+    sizes = np.abs(multipliers)
+    is_noise = (shifts >= _NOISY_SHIFT * sizes) & (sizes < _LARGEST_NOISE)
+    least = np.max(sizes[is_noise], initial=_SLOPE_ERROR)
+    return in_order(np.log(multipliers[sizes > least]) / period), np.log(least) / period

@@ -1,4 +1,4 @@
-"""Continuation of the yearly map, against maps that can be solved by hand."""
+"""Continuation of the period map, against maps that can be solved by hand."""
 
 import jax.numpy as jnp
 import numpy as np
