@@ -122,8 +122,8 @@ def _step(
         return None
     amounts = new.position[:FIRST][problem.coordinates.is_abundance & system.present]
     values, (lowest, highest) = new.position[FIRST:][: len(problem.names)], problem.ranges.T
-    slack = _ROUNDING * (highest - lowest)
-    if np.any(amounts <= 0) or np.any((values < lowest - slack) | (values > highest + slack)):
+    slack = _ROUNDING * problem.spans
+    if (amounts <= 0).any() or ((values < lowest - slack) | (values > highest + slack)).any():
         return None
     new = _aligned(new, new.position - last.position, scale)
     is_smooth = _unit(new.tangent / scale) @ step > _SMOOTH * length

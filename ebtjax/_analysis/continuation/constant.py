@@ -14,25 +14,21 @@ from ..equilibrium.balance_search import usual_point, why_no_balance
 from ..equilibrium.equilibrium import solve
 from ..life_history.integration import Status
 from ..numerics.arrays import HostMask, HostVector, Mask, Parameters, Vector
-from ..numerics.derivatives import value_and_jacobian
+from ..numerics.derivatives import on_host, value_and_jacobian
 from ..stability.characteristic import Characteristic, characteristic
 from ..stability.roots import rightmost, unstable_count
 from .defining_system import fold_test
-from .problem import FIRST, FREQUENCY, CurvePoint, CurveProblem, Position, Varied
+from .problem import FIRST, FREQUENCY, CurvePoint, CurveProblem, Position, Ranges, Varied
 
 
 class ConstantProblem(CurveProblem):
-    def __init__(self, balance: Balance, **others: Any) -> None:
-        super().__init__(balance, **others)
+    def __init__(self, balance: Balance, base: HostVector, ranges: Ranges) -> None:
+        super().__init__(balance, base, ranges)
         self._balance = balance
-        self._usual = jax.device_get(_usual(balance, self.parameters(self.ranges.mean(axis=1))))
-
-    @property
-    def usual(self) -> tuple[HostVector, HostMask]:
-        return self._usual
+        self.usual = on_host(_usual(balance, self.parameters(self.ranges.mean(axis=1))))
 
     def search(self, values: Varied, guess: Any) -> Position | None:
-        answer = jax.device_get(solve(self._balance, self.parameters(values), guess))
+        answer = on_host(solve(self._balance, self.parameters(values), guess))
         return self.position(answer.values[: self._balance.size], values) if answer.rank else None
 
     def evaluate(self, position: Position) -> CurvePoint:

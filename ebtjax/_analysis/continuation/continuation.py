@@ -18,7 +18,7 @@ from .arclength import Curve
 from .branches import BranchSearch
 from .constant import ConstantProblem
 from .periodic import PeriodicProblem
-from .problem import FIRST, CurveProblem
+from .problem import FIRST, CurveProblem, Ranges
 from .results import Diagram, as_branch, as_point
 
 
@@ -68,12 +68,7 @@ def continuation(
 
 
 def problem_of(
-    model: Model,
-    ranges: Mapping[str, Any],
-    count: int,
-    step: float,
-    period: float | None,
-    settings: Mapping[str, Any],
+    model: Model, ranges: Ranges, count: int, step: float, period: float | None, settings: dict
 ) -> CurveProblem:
     structure, parameters = structure_of(model)
     if is_traced((parameters, ranges)):
@@ -98,10 +93,9 @@ def problem_of(
             )
         parameters_of(model)[name].check(name, ends)
     method = method_of(structure, model, period, settings)
-    ends = np.array(list(ranges.values()), float)
     if isinstance(method, Balance):
-        return ConstantProblem(method, base=parameters, names=tuple(ranges), ranges=ends)
-    return PeriodicProblem(method, base=parameters, names=tuple(ranges), ranges=ends)
+        return ConstantProblem(method, parameters, ranges)
+    return PeriodicProblem(method, parameters, ranges)
 
 
 def common_fields(model: Model, problem: CurveProblem, curves: list[Curve]) -> dict[str, Any]:

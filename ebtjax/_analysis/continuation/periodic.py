@@ -26,9 +26,9 @@ from ..equilibrium.map_slopes import MapSlopes
 from ..equilibrium.period_map import PeriodMap
 from ..equilibrium.search import Answer
 from ..numerics.arrays import HostMask, HostMatrix, HostVector, Parameters, Roots, Vector
-from ..numerics.derivatives import DIFFERENCE_STEP, difference_quotient
+from ..numerics.derivatives import DIFFERENCE_STEP, difference_quotient, on_host
 from ..stability.stability import floquet_exponents
-from .problem import FIRST, FREQUENCY, CurvePoint, CurveProblem, Position, Varied
+from .problem import FIRST, FREQUENCY, CurvePoint, CurveProblem, Position, Ranges, Varied
 
 _REFILL = 12  # periods in which those that do not breed get their size from the others
 _LEAST_VALUE = 1e-3  # of its range: the size that a parameter near zero is taken to have
@@ -72,20 +72,17 @@ class _Sizes(Coordinates):
 
 
 class PeriodicProblem(CurveProblem):
-    def __init__(self, period_map: PeriodMap, **others: Any) -> None:
+    def __init__(self, period_map: PeriodMap, base: HostVector, ranges: Ranges) -> None:
         self._map, self._sizes, self._trouble = period_map, _Sizes(period_map), 0
-        super().__init__(self._sizes, **others)
+        super().__init__(self._sizes, base, ranges)
         middle = self.parameters(self.ranges.mean(axis=1))
         self._usual_state = np.asarray(_usual_point(period_map, middle))
+        self.usual = self._sizes.sums @ self._usual_state, self._sizes.is_abundance
         self._equilibria: list[tuple[Position, _State]] = []
         self._recent: deque[tuple[Position, MapSlopes]] = deque(maxlen=_KEPT_SLOPES)
 
-    @property
-    def usual(self) -> tuple[HostVector, HostMask]:
-        return self._sizes.sums @ self._usual_state, self._sizes.is_abundance
-
     def search(self, values: Varied, guess: Any) -> Position | None:
-        answer = jax.device_get(solve(self._map, self.parameters(values), guess))
+        answer = on_host(solve(self._map, self.parameters(values), guess))
         self._trouble = int(answer.trouble) or self._trouble
         if not answer.rank:
             return None
@@ -161,12 +158,11 @@ class PeriodicProblem(CurveProblem):
         if np.any(self._sizes.is_abundance & ~(position[:FIRST] >= 0)):
             return None
         parameters, start = self.parameters(position[FIRST:]), self._start(position, holding)
-        found = _settled(self._map, parameters, self._usual_state, start)
-        state, image, answer = jax.device_get(found)
+        state, image, answer = on_host(_settled(self._map, parameters, self._usual_state, start))
         self._trouble = int(answer.trouble) or self._trouble
         if not answer.rank:
             return None
-        kept, outputs = np.split(answer.values, [len(state)])
+        kept, outputs = answer.values[: len(state)], answer.values[len(state) :]
         position = position if holding else np.append(sums @ kept, position[FIRST:])
         self._recent.append((position, answer.details))
         gains = sums @ (image - state)
@@ -178,8 +174,8 @@ class PeriodicProblem(CurveProblem):
         """From the nearest known equilibrium, preferring one in which the same are present."""
         sizes, breeds, absent = self._sizes, self._map.breeds, self._absent(position)
         known = np.array([at for at, _ in self._equilibria])
-        scale = np.maximum(np.abs(known), self.scale(position))
-        scale[:, FIRST:] = self.scale(position)[FIRST:]
+        scale = np.maximum(np.abs(known), own := self.scale(position))
+        scale[:, FIRST:] = own[FIRST:]
         unlike = np.sum(self._absent(known) != absent, axis=1)
         nearest = np.argmin(np.abs((known - position) / scale)[:, :FREQUENCY].sum(axis=1) + unlike)
         values = np.where(absent, NEGLIGIBLE * self.usual[0], position[:FIRST])
@@ -223,8 +219,8 @@ class PeriodicProblem(CurveProblem):
             parameters = self.parameters(values + side * change)
             return np.asarray(_image(self._map, parameters, settled.state))
 
-        for k, (lowest, highest) in enumerate(self.ranges):
-            step = DIFFERENCE_STEP * max(abs(values[k]), _LEAST_VALUE * (highest - lowest))
+        for k, span in enumerate(self.spans):
+            step = DIFFERENCE_STEP * max(abs(values[k]), _LEAST_VALUE * span)
             at = functools.partial(image, step * np.eye(len(values))[k])
             slopes[:, k] = difference_quotient(at, step, *(abs(values[k] - self.ranges[k]) >= step))
         return slopes

@@ -4,9 +4,7 @@ A position holds the unknowns, two parameters and a frequency, in that order.
 """
 
 import abc
-import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +16,7 @@ from ..numerics.arrays import HostMask, HostVector
 FIRST, SECOND, FREQUENCY = -3, -2, -1
 
 Position = Float[np.ndarray, " unknowns+3"]
+Ranges = Mapping[str, Sequence[float]]  # the lowest and highest value of each parameter
 Varied = Sequence[float] | np.ndarray  # the values of the one or two parameters
 
 
@@ -29,19 +28,23 @@ class CurvePoint(NamedTuple):
     tangent: Position = np.zeros(0)  # known once the corrector has converged
 
 
-@dataclass(eq=False)
 class CurveProblem(abc.ABC):
-    """A model with one or two parameters that vary, each within a range."""
+    """A model with one or two parameters that vary, each within a range.
 
-    coordinates: Coordinates
-    base: Float[np.ndarray, " parameters"]
-    names: tuple[str, ...]
-    ranges: Float[np.ndarray, "varied 2"]
+    Attributes:
+        usual: typical values of the unknowns, and which conditions are per capita.
+        directions: a row for each of the two, with a one at its place among all parameters.
+    """
 
-    @property
-    @abc.abstractmethod
-    def usual(self) -> tuple[HostVector, HostMask]:
-        """Typical values of the unknowns, and which conditions are per capita."""
+    usual: tuple[HostVector, HostMask]
+
+    def __init__(self, coordinates: Coordinates, base: HostVector, ranges: Ranges) -> None:
+        self.coordinates, self.names = coordinates, tuple(ranges)
+        self.ranges = np.array(list(ranges.values()), float)
+        self.spans, self.directions = np.diff(self.ranges).ravel(), np.zeros((2, len(base)))
+        for row, name in enumerate(self.names):
+            self.directions[row, coordinates.structure.places[name]] = 1
+        self._others = base * (1 - self.directions.sum(axis=0))
 
     @abc.abstractmethod
     def search(self, values: Varied, guess: Any) -> Position | None:
@@ -86,13 +89,6 @@ class CurveProblem(abc.ABC):
     def why_stalled(self) -> str:
         return ""
 
-    @functools.cached_property
-    def directions(self) -> Float[np.ndarray, "2 parameters"]:
-        directions = np.zeros((2, len(self.base)))
-        for row, name in enumerate(self.names):
-            directions[row, self.coordinates.structure.places[name]] = 1
-        return directions
-
     def position(self, unknowns: HostVector | float, values: Varied) -> Position:
         position = np.zeros(self.coordinates.size + 3)
         position[:FIRST], position[FIRST : FIRST + len(values)] = unknowns, values
@@ -100,8 +96,7 @@ class CurveProblem(abc.ABC):
 
     def parameters(self, values: Varied) -> Any:
         """All of them, from the values of those that vary. Further values are passed over."""
-        directions = self.directions[: len(self.names)]
-        return self.base * (1 - directions.sum(axis=0)) + values[: len(directions)] @ directions
+        return self._others + values[: len(self.names)] @ self.directions[: len(self.names)]
 
     def describe(self, position: Position) -> str:
         values = zip(self.names, position[FIRST:], strict=False)
@@ -110,5 +105,5 @@ class CurveProblem(abc.ABC):
     def scale(self, position: Position, least: Position | float = 0.0) -> Position:
         """The size of a large change in each entry of a position."""
         scale = np.maximum(np.abs(position), least)
-        scale[FIRST : FIRST + len(self.names)] = np.diff(self.ranges).ravel()
+        scale[FIRST : FIRST + len(self.names)] = self.spans
         return np.where(scale > 0, scale, 1.0)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jax.custom_batching import sequential_vmap
 
 from ..._errors import InputError
-from ..._model.numbers import is_traced
 
 # A relative step. Rounding then costs a quotient about 1e-10, and curvature costs a central one
 # less than that, and a one-sided one 1e-6, which is enough for Newton's method.
@@ -86,4 +86,4 @@ def _(primals: Any, tangents: Any) -> Any:
 
 def on_host(tree: Any) -> Any:
     """NumPy values in place of all that are not traced."""
-    return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x)[()], tree)
+    return jax.tree.map(lambda x: x if isinstance(x, Tracer) else np.asarray(x)[()], tree)

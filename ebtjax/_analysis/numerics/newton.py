@@ -65,7 +65,7 @@ def newton(
     now = Iterate(state)
     if compiled:
         return jax.lax.while_loop(lambda now: ~now.is_over, iterate, now)
-    while not np.all(now.is_over):
+    while not now.is_over.all():
         now = iterate(now)
     return now
 

@@ -23,7 +23,7 @@ from ..equilibrium.balance import Balance, Flows
 from ..life_history.collocation import LifeOptions
 from ..life_history.trajectory import Steps, refuse_hidden_jumps, trajectory
 from ..numerics.arrays import EnvValues, HostMask, HostMatrix, Parameters, Roots, Vector
-from ..numerics.derivatives import value_and_jacobian
+from ..numerics.derivatives import on_host, value_and_jacobian
 from ..numerics.matrices import schur_complement
 from .laplace import Response, response_of
 
@@ -71,7 +71,7 @@ def characteristic(
     """With `residents_only`, the absent are left out, and only real parts near 0 or above count."""
     structure, births = balance.structure, point[balance.first_birth :]
     kept = ~balance.is_abundance | (point != 0) | (not residents_only)
-    inputs, input_slopes = jax.device_get(_inputs(balance, parameters, point))
+    inputs, input_slopes = on_host(_inputs(balance, parameters, point))
     options = LifeOptions(depth=_LEFT_OUT if residents_only else _DEPTH)
     kinds = np.flatnonzero(kept[balance.first_birth :]).tolist()
     lives = {k: trajectory(structure, k, parameters, inputs, options) for k in kinds}
@@ -81,7 +81,7 @@ def characteristic(
     for k, life in lives.items():
         refuse_hidden_jumps(structure, life.steps)
         flows[places[k]] += births[k] * life.steps.sums.sum(axis=0)
-    instant, effects = map(np.asarray, _couplings(balance, parameters, point, flows))
+    instant, effects = on_host(_couplings(balance, parameters, point, flows))
     newborns, inputs = np.eye(balance.size)[balance.first_birth :, kept], input_slopes[:, kept]
     responses = [
         response_of(life, births[k] * inputs, newborns[k], effects[kept][:, places[k]])
