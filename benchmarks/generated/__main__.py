@@ -4,10 +4,12 @@ The exit status is 1 if any run is ok and yet more than the tolerance off.
 """
 
 import argparse
+import functools
 import sys
 import time
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import ebtjax as ebt
@@ -16,7 +18,7 @@ from ebtjax._text import aligned
 from . import STRUCTURES, TIMES, Verdict, draw, judge_gradient, judge_values
 from .verdicts import MAX_PIECES
 
-_OUTCOMES = ("right", "wrong", "undecided", "refused")
+_OUTCOMES = ("right", "wrong", "on an edge", "undecided", "refused")
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -30,18 +32,23 @@ def main(words: Sequence[str] | None = None) -> int:
     parser.add_argument("--cycle", type=float, help="in place of the models' own")
     parser.add_argument("--capacity", type=int, help="in place of the models' own")
     parser.add_argument(
-        "--max-pieces", type=int, help="of the second solver; raise it from 1024 to decide more"
+        "--max-pieces", type=int, help="of the second solver: 1024, or 0 for births in pulses only"
+    )
+    parser.add_argument("--max-error", type=float, help="ask for this, and judge by it")
+    parser.add_argument(
+        "--kept-in", type=Path, metavar="FOLDER", help="for the second solver's runs"
     )
     given = parser.parse_args(words)
     if given.count < 1 or min(given.seed, given.first, given.show or 0) < 0:
         parser.error("--count must be 1 or more, and --seed, --first and --show 0 or more.")
     ebt.configure()
-    passed_on = ("cycle", "capacity", "max_pieces")
+    passed_on = ("cycle", "capacity", "max_pieces", "max_error")
     options = {name: x for name in passed_on if (x := getattr(given, name)) is not None}
     if given.show is not None:
         return _show(given.seed, given.show, given.gradients, options)
 
-    judges = {"values": judge_values} | ({"gradient": judge_gradient} if given.gradients else {})
+    judges = {"values": functools.partial(judge_values, kept_in=given.kept_in)}
+    judges |= {"gradient": judge_gradient} if given.gradients else {}
     verdicts: dict[tuple[str, str], list[Verdict]] = defaultdict(list)
     began = time.process_time()
     for position in range(given.first, given.first + given.count):
@@ -51,14 +58,14 @@ def main(words: Sequence[str] | None = None) -> int:
         ):
             verdict = judge(drawn, **options)
             verdicts[kind, drawn.structure].append(verdict)
-            if verdict.outcome in ("wrong", "undecided"):
+            if verdict.outcome not in ("right", "refused"):
                 print(f"draw {position}, {drawn.structure}: {_in_words(verdict)}", flush=True)
     for kind in judges:
         groups = {name: verdicts[kind, name] for name in STRUCTURES if verdicts[kind, name]}
         groups["all"] = [verdict for group in groups.values() for verdict in group]
-        rows = [(kind, "draws", *_OUTCOMES, "share refused", "causes")]
+        rows = [(kind, "draws", "refined", "by a finer run", *_OUTCOMES, "largest error", "causes")]
         rows += [_row(name, group) for name, group in groups.items()]
-        print("", *aligned(rows, range(1, 7)), sep="\n")
+        print("", *aligned(rows, range(1, 10)), sep="\n")
     print(
         f"\n{time.process_time() - began:.0f} s of processor time. To see a draw, add --show DRAW."
         f"\nIn Python its model is benchmarks.generated.draw({given.seed}, DRAW).model."
@@ -87,8 +94,10 @@ def _row(name: str, verdicts: list[Verdict]) -> tuple[str, ...]:
     return (
         name,
         str(len(verdicts)),
+        str(sum(verdict.refined for verdict in verdicts)),
+        str(sum(verdict.judge == "finer run" for verdict in verdicts)),
         *(str(counts[outcome]) for outcome in _OUTCOMES),
-        f"{counts['refused'] / max(len(verdicts), 1):.1%}",
+        f"{max((v.error for v in verdicts if v.outcome in _OUTCOMES[:2]), default=0):.1e}",
         ", ".join(f"{cause} {count}" for cause, count in causes.most_common()),
     )
 

@@ -1,21 +1,25 @@
 """Holds one draw's values, or its gradient, to the second solver."""
 
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
 import ebtjax as ebt
-from ebtjax._accuracy.cross_check import CrossCheck
+from ebtjax._accuracy.cross_check import CrossCheck, held_against
+from ebtjax._accuracy.measures import relative_error
 from ebtjax._accuracy.second_solver.extrapolation import reference_solution
 from ebtjax._accuracy.second_solver.history import Problem
 from ebtjax._model.model import with_values
 
 from .draws import Draw
+from .references import finer_run, reference_of
 from .structures import TIMES
 
 _FEW_PIECES = 256  # the second solver goes further only while the verdict is open
 MAX_PIECES = 1024
+_EDGE = 1e-3  # times each parameter's share in the draw's direction
 _NOTHING = 1e-9  # in these models, whose numbers are near 1: rounding, where the truth is 0
 # The relative change for differences. Pieces make outputs rough, so they need a longer one.
 _EXACT_CHANGE, _ROUGH_CHANGE = 1e-4, 1e-2
@@ -28,33 +32,66 @@ class Verdict(NamedTuple):
     """`wrong` is a run that is `ok`, yet further off than the tolerance and the doubt together.
 
     `undecided` is one that differs by more than the tolerance, but perhaps by the second solver's
-    fault. `doubt` is that solver's estimated error.
+    fault. `doubt` is that solver's estimated error. A run `on an edge` is that far off too, but the
+    true outputs jump right there.
     """
 
-    outcome: Literal["right", "wrong", "undecided", "refused"]
+    outcome: Literal["right", "wrong", "on an edge", "undecided", "refused"]
     error: float = np.nan
     doubt: float = np.nan
     detail: str = ""
+    judge: str = "second solver"
+    refined: bool = False
 
 
-def judge_values(drawn: Draw, max_pieces: int = MAX_PIECES, **options: Any) -> Verdict:
-    """Every output at every time. `options` are those of `simulate`."""
+def judge_values(
+    drawn: Draw, max_pieces: int = MAX_PIECES, kept_in: Path | None = None, **options: Any
+) -> Verdict:
+    """Every output at every time. `options` are those of `simulate`.
+
+    Where the second solver cannot decide with `max_pieces`, a much finer run does.
+    """
     run = ebt.simulate(drawn.model, TIMES, check=False, **options)
     if not run.ok:
         return Verdict("refused", detail=run.cause)
+    allowed = options.get("max_error", run.settings.tolerance)
+    # With births in pulses the second solver needs few pieces, or none.
+    most = max(max_pieces, _FEW_PIECES * drawn.structure.endswith("pulsed"))
     verdict = Verdict("undecided")
-    for pieces in sorted({min(_FEW_PIECES, max_pieces), max_pieces}):
+    for pieces in sorted({min(_FEW_PIECES, most), most} - {0}):
         try:
-            check = ebt.cross_check(drawn.model, TIMES, max_pieces=pieces, **options)
-        except ebt.SolverError as error:
-            return Verdict("undecided", detail=str(error))
-        findings = _findings(check)
-        verdict = _verdict(findings, check.max_error)
-        # Two methods seldom agree closely by chance, however cautious the estimate of accuracy.
-        is_clear = all(error + min(error, doubt) < check.max_error for error, doubt, _ in findings)
-        if is_clear or verdict.outcome == "wrong" or not check.pieces:
+            found = reference_of(drawn, pieces, kept_in)
+        except ebt.SolverError:
             break
-    return verdict
+        findings = _findings(held_against(run, found, run.keys(), allowed))
+        verdict = _verdict(findings, allowed)
+        # Two methods seldom agree closely by chance, however cautious the estimate of accuracy.
+        is_clear = all(error + min(error, doubt) < allowed for error, doubt, _ in findings)
+        if is_clear or verdict.outcome == "wrong" or not found.pieces:
+            break
+    if verdict.outcome == "undecided":
+        finer = held_against(run, finer_run(drawn, run.settings), run.keys(), allowed)
+        verdict = _verdict(_findings(finer), allowed)._replace(judge="finer run")
+    if verdict.outcome == "wrong" and _jumps_nearby(drawn, run, verdict.error):
+        verdict = verdict._replace(outcome="on an edge")
+    return verdict._replace(refined=bool(run.refined))
+
+
+def _jumps_nearby(drawn: Draw, run: ebt.Run, error: float) -> bool:
+    """Whether the true outputs move by about as much when the parameters change in their fourth
+    digit, as when a cohort crosses a threshold just as an output or a pulse is due."""
+    if not drawn.structure.endswith("pulsed"):
+        return False
+    below, above = (
+        reference_of(drawn._replace(model=_moved(drawn, side * _EDGE)), _FEW_PIECES).values
+        for side in (-1, 1)
+    )
+    return max(relative_error(below[name], above[name]) for name in run) > error / 2
+
+
+def _moved(drawn: Draw, distance: Any) -> ebt.Model:
+    factors = {name: 1 + distance * share for name, share in drawn.direction.items()}
+    return with_values(drawn.model, {n: getattr(drawn.model, n) * f for n, f in factors.items()})
 
 
 def judge_gradient(drawn: Draw, max_pieces: int = MAX_PIECES, **options: Any) -> Verdict:
@@ -64,14 +101,8 @@ def judge_gradient(drawn: Draw, max_pieces: int = MAX_PIECES, **options: Any) ->
     """
     names = list(drawn.model.environment)
 
-    def moved(distance: Any) -> ebt.Model:
-        factors = {name: 1 + distance * share for name, share in drawn.direction.items()}
-        return with_values(
-            drawn.model, {n: getattr(drawn.model, n) * f for n, f in factors.items()}
-        )
-
     def engine(distance: Any) -> tuple[dict[str, Any], ebt.Run]:
-        run = ebt.simulate(moved(distance), TIMES, check=False, **options)
+        run = ebt.simulate(_moved(drawn, distance), TIMES, check=False, **options)
         return {name: run[name] for name in names}, run
 
     _, slopes, run = jax.jvp(engine, (0.0,), (1.0,), has_aux=True)
@@ -79,7 +110,7 @@ def judge_gradient(drawn: Draw, max_pieces: int = MAX_PIECES, **options: Any) ->
         return Verdict("refused", detail=run.cause)
 
     def solved(distance: float, pieces: int) -> Any:
-        problem = Problem(moved(distance), TIMES, {}, drawn.model.settings.cycle or 0)
+        problem = Problem(_moved(drawn, distance), TIMES, {}, drawn.model.settings.cycle or 0)
         return reference_solution(problem, names, 0.0, pieces)
 
     def differences(change: float, pieces: int) -> dict[str, np.ndarray]:

@@ -1,21 +1,24 @@
 """`convergence`: estimates a run's error from finer runs, and recommends settings."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from .._engine.plan import make_plan
-from .._engine.run import Run
-from .._engine.simulate import simulate
+from .._engine.ladder import Ladder, Rung, checked_max_error, settings_at
+from .._engine.legs import run_in_legs
+from .._engine.plan import Plan
+from .._engine.run import Run, RunInfo, run_fields
+from .._engine.simulate import simulate, without_settings
 from .._errors import InputError, SolverError, advice
 from .._model.model import Model
-from .._model.numbers import is_traced
+from .._model.numbers import is_traced, is_tracing
+from .._model.probe import blueprint_of
 from .._model.settings import Settings
-from .measures import Series, observed_order, relative_error, rounding_error, worst_error
+from .measures import Series, observed_order, relative_error, worst_error
 
 Capacity = int | Mapping[str, int] | None
 
@@ -65,6 +68,7 @@ class Convergence:
         if self.ok:
             return f"The error is within {self.max_error:g}."
         advice = f"For an error of {self.max_error:g}, use {_in_words(self.cycle, self.capacity)}."
+        advice += f" Or pass max_error={self.max_error:g}, and let each run find its own settings."
         return f"The run fails. {self._failure}\n{advice}" if self._failure else advice
 
     def __repr__(self) -> str:
@@ -102,17 +106,12 @@ def convergence(
         outputs: those to judge; by default the environment and each population's number.
         options: any others of `simulate`, such as `start`, `cycle` and `capacity`.
     """
-    if not isinstance(max_error, Real) or not rounding_error() <= max_error < 1:
-        raise InputError(
-            advice(f"`max_error` is a relative error from {rounding_error():g} to below 1, ")
-            + f"such as 1e-3, not {max_error!r}."
-        )
-    ladder = _Ladder(model, times, outputs, options)
-    asked = ladder.run(0, 0, checked=True)
+    max_error = checked_max_error(max_error)
+    runs = _Runs(model, times, outputs, options)
+    asked, first = runs.asked, runs.first_sound_rung()
     failure = "" if asked.ok else asked.message
-    first = ladder.first_sound_rung()
     rungs = [(first, 0), (first, 1), (first + 1, 1), (first + 2, 1)]
-    own, roomy, half, quarter = (ladder.values(*rung) for rung in rungs)
+    own, roomy, half, quarter = (runs.values(*rung, finest=rungs[-1]) for rung in rungs)
 
     order = observed_order(worst_error(roomy, half), worst_error(half, quarter))
     assumed = 2.0 if math.isnan(order) else min(max(order, 1.0), 3.0)
@@ -122,12 +121,22 @@ def convergence(
     halvings = doublings = 0
     if failure or max(errors.values()) > max_error:
         halvings, doublings = _refinement(by_cycle, by_merging, assumed, _AIM * max_error)
-        halvings = max(first + halvings, asked.cause == "step")
+        halvings = max(first + halvings, asked.cause in ("step", "cycle"))
+        halvings = runs.with_short_steps(halvings, (1 - _AIM) * max_error, rungs[-1])
         doublings = max(doublings, asked.cause == "capacity")
+    advised = settings_at(asked.settings, runs.rung(halvings, doublings))
     return Convergence(
-        type(model).__name__, asked.settings, max_error, errors, by_cycle, by_merging, order,
-        failure, **ladder.settings(halvings, doublings),
-    )  # fmt: skip
+        model_name=type(model).__name__,
+        settings=asked.settings,
+        max_error=max_error,
+        errors=errors,
+        cycle_error=by_cycle,
+        capacity_error=by_merging,
+        order=order,
+        _failure=failure,
+        cycle=float(advised.cycle or 0),
+        capacity=advised.capacity if runs.has_cohorts else None,
+    )
 
 
 def _refinement(by_cycle: float, by_merging: float, order: float, aim: float) -> tuple[int, int]:
@@ -141,10 +150,10 @@ def _refinement(by_cycle: float, by_merging: float, order: float, aim: float) ->
     return halvings, doublings
 
 
-class _Ladder:
-    """One run at ever finer settings.
+class _Runs:
+    """One run, as it was asked for and on the rungs above.
 
-    A rung says how often the cycle is halved, and the capacity doubled beyond what that takes.
+    Here a rung is how often the cycle is halved, and the capacity doubled beyond what that takes.
     """
 
     def __init__(
@@ -152,46 +161,60 @@ class _Ladder:
     ) -> None:
         for name in {"check", "cohorts", "histogram"} & set(options):
             raise InputError(f"A convergence study takes no {name}=. Leave it out.")
-        plan = make_plan(model, times, outputs=outputs, **options)
-        if is_traced(plan.inputs):
+        if is_traced((model, options)) or is_tracing():
             raise InputError("A convergence study cannot run under jit, vmap or grad.")
-        blueprint = plan.program.blueprint
-        self.names = blueprint.layout.main_outputs if outputs is None else plan.program.outputs
-        if not self.names:
-            raise InputError("outputs must name at least one output to judge.")
-        self.model, self.times = model, times
-        self.options: dict[str, Any] = options | {"outputs": self.names}
-        self.cycle, self.slots = float(plan.settings.cycle or 0), dict(plan.program.capacities)
-        self.continuous = {name: p.continuous for name, p in blueprint.populations.items()}
-
-    def settings(self, halvings: int, doublings: int) -> dict[str, Any]:
-        # Pulses make as many cohorts whatever the cycle.
-        slots = {
-            n: k * 2 ** (doublings + halvings * self.continuous[n]) for n, k in self.slots.items()
+        blueprint = blueprint_of(model)
+        options = options | {
+            "outputs": blueprint.layout.main_outputs if outputs is None else outputs
         }
-        return {"cycle": self.cycle / 2**halvings, "capacity": slots.get("", slots) or None}
+        if not options["outputs"]:
+            raise InputError("outputs must name at least one output to judge.")
+        self.model, self.asked = model, simulate(model, times, check=False, **options)
+        self.ladder = Ladder(
+            model, times, **without_settings(options), settings=self.asked.settings
+        )
+        self.has_cohorts = bool(blueprint.populations)
+        self._is_continuous = any(own.continuous for own in blueprint.populations.values())
 
-    def run(self, halvings: int, doublings: int, *, checked: bool = False) -> Run:
-        options = self.options | self.settings(halvings, doublings)
-        options |= {} if checked else {"tolerance": math.inf}
-        return simulate(self.model, self.times, check=False, **options)
+    def rung(self, halvings: int, doublings: int) -> Rung:
+        # Pulses make as many cohorts whatever the cycle.
+        return Rung(halvings, doublings + halvings * self._is_continuous)
 
     def first_sound_rung(self) -> int:
         for halvings in range(_MOST_RESCUES):
-            if self.run(halvings, 0).ok:
+            if self._run(self.ladder.unchecked(*[self.rung(halvings, 0)] * 2)).ok:
                 return halvings
-        self.values(_MOST_RESCUES, 0)
+        self.values(_MOST_RESCUES, 0, finest=(_MOST_RESCUES, 0))
         return _MOST_RESCUES
 
-    def values(self, halvings: int, doublings: int) -> Series:
-        run = self.run(halvings, doublings)
+    def with_short_steps(self, halvings: int, allowed: float, finest: tuple[int, int]) -> int:
+        """The rungs also tighten `step_error`, which the advice leaves as it is. So the cycle is
+        halved further, until it alone keeps the steps short enough."""
+        loose = self.ladder.first.resolution.step_error
+        for more in range(halvings, halvings + _MOST_RESCUES):
+            if not (self.ladder.first.program.adapts and self.ladder.affords(Rung(more))):
+                return more
+            tight = self.ladder.unchecked(Rung(more), self.rung(*finest))
+            plain = dataclasses.replace(
+                tight, resolution=tight.resolution._replace(step_error=loose)
+            )
+            if not worst_error(self._run(plain), self._run(tight)) > allowed:
+                return more
+        return halvings + _MOST_RESCUES
+
+    def _run(self, plan: Plan) -> Any:
+        outcome = run_in_legs(plan.program, plan.timetable, plan.resolution, plan.inputs)
+        return Run(**run_fields(RunInfo(plan), plan.inputs, outcome))
+
+    def values(self, halvings: int, doublings: int, *, finest: tuple[int, int]) -> Series:
+        run = self._run(self.ladder.unchecked(self.rung(halvings, doublings), self.rung(*finest)))
         if not run.ok:
             raise SolverError(
                 advice(f"{type(self.model).__name__} fails even at `cycle={run.settings.cycle:g}`")
                 + ", so its error cannot be estimated. "
                 + run.message
             )
-        values = {name: np.asarray(run[name], float) for name in self.names}
+        values = {name: np.asarray(run[name], float) for name in run}
         for name in (name for name, x in values.items() if not np.isfinite(x).all()):
             raise SolverError(
                 advice(f"{name} is not finite at some times. Leave it out of `outputs=`.")

@@ -18,7 +18,7 @@ from .._model.numbers import is_traced
 from .._model.probe import blueprint_of
 from .._model.settings import Settings
 from .._text import aligned, listed, paragraph
-from .second_solver.extrapolation import reference_solution
+from .second_solver.extrapolation import Reference, reference_solution
 from .second_solver.history import FEWEST_PIECES, Problem
 
 if TYPE_CHECKING:
@@ -107,7 +107,7 @@ class CrossCheck:
         return (
             f"The run is off by more than {self.max_error:g}: at time {row['time']:g}, "
             f"{row['output']} is {row['run']:.6g} where the second solver finds "
-            f"{row['reference']:.6g}. Shorten the cycle, and raise the capacity with it."
+            f"{row['reference']:.6g}. Ask the run for a smaller error, or shorten its cycle."
         )
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -165,7 +165,8 @@ def cross_check(
     extrapolates from ever finer ones. It takes seconds to minutes.
 
     Args:
-        max_error: the largest error that is `ok`; by default the run's `tolerance`.
+        max_error: the largest error that is `ok`; by default the run's `tolerance`. The run is
+            refined to it, unless the call states a cycle.
         outputs: those to judge; by default all.
         max_pieces: refining stops before the small pulses, and the slices of cohorts with a width,
             exceed this number: by default 4096, or 384 with a two-sided interaction.
@@ -181,6 +182,8 @@ def cross_check(
     if is_traced((model, start, options, jax.numpy.zeros(()))):
         raise InputError("A cross-check cannot run under jit, vmap or grad. Call it outside them.")
     options.setdefault("check", False)
+    if options.get("cycle") is None and options.get("settings") is None:
+        options["max_error"] = max_error
     run = simulate(model, times, start=start, outputs=outputs, **options)
     histogram = options.get("histogram") or {}
     names = [n for n in run if np.ndim(run[n]) == 1] + [f"{n}_histogram" for n in histogram]
@@ -198,10 +201,14 @@ def cross_check(
         histogram=histogram,
     )
     found = reference_solution(problem, names, _AIM * max_error, max_pieces or _most_pieces(model))
+    return held_against(run, found, names, float(max_error))
+
+
+def held_against(run: Run, found: Reference, names: list[str], max_error: float) -> CrossCheck:
     reference = _Outputs({name: found.values[name] for name in names})
     accuracies = {name: float(found.accuracies[name]) for name in names}
-    scales = _scales(model, found.values)
-    return CrossCheck(run, reference, accuracies, float(max_error), found.pieces, scales)
+    scales = _scales(run.model, found.values)
+    return CrossCheck(run, reference, accuracies, max_error, found.pieces, scales)
 
 
 def _scales(model: Model, values: Mapping[str, np.ndarray]) -> dict[str, float]:

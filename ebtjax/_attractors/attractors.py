@@ -1,13 +1,17 @@
 """`attractors`: where a model ends up, found by simulating it."""
 
+import functools
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from .._engine.ladder import USUAL_ERROR
 from .._engine.outputs import choose_outputs
+from .._engine.plan import settings_of
 from .._engine.run import Run
 from .._engine.state import State
 from .._ensemble.members import Members, checked_members
@@ -33,6 +37,7 @@ from .series import (
 )
 
 _FEWEST_SAMPLES = 50
+_SAMPLES = 1024  # of the watched time, where there is no cycle to go by
 _GLIMPSES = 32  # of the transient, to learn each output's peak
 
 
@@ -65,7 +70,8 @@ def attractors(
         outputs: what to watch; by default the environment and each population's number.
         resolution: relative differences below this count as none.
         start_time: the time of the start; by default a saved state's, or 0.
-        start, progress, options: as for `ensemble`.
+        start, progress, options: as for `ensemble`. `max_error` is met when the minimum, maximum
+            and mean of each output are accurate, whatever the phase of a cycle.
     """
     model = as_arrays(model)
     layout, table = blueprint_of(model).layout, checked_members(model, members, start)
@@ -73,40 +79,56 @@ def attractors(
         raise InputError("resolution must lie between 0 and 1, and invaders from 0 to 1.")
     if start_time is None:
         start_time = start.time if isinstance(start, State) else 0.0
-    cycle = model.settings.replace(cycle=options.get("cycle")).cycle
+    cycle = settings_of(model, options.get("settings"), cycle=options.get("cycle")).cycle
     spacing, count, offsets = _lay_out(cycle, transient, duration)
     names = choose_outputs(blueprint_of(model), outputs or layout.main_outputs)
-    options |= {"start": start, "outputs": names}
+    options |= {"start": start, "outputs": names, "summarise": functools.partial(_range, count)}
     if carry:
         table = _up_and_down(table)
         runs = one_after_another(model, table, start_time + offsets, invaders, **options)
     else:
         runs = side_by_side(model, table, start_time + offsets, **options)
-    rows, verdicts, message, units, peaks = [], [], "ok", {}, {}
+    rows, verdicts, errors, refined, message, units, peaks = [], [], [], [], "ok", {}, {}
     with progress_bar(table.count, progress) as advance:
         for run in runs:
             peaks = _peaks(run, layout, peaks if carry else {})
             rows.append(_watched(run, count, spacing, peaks, resolution))
             verdicts.append(_overall(rows[-1], peaks, layout.numbers))
             message, units = run.message if message == "ok" else message, run.units
-            advance(1)
+            errors.append(float(run.error))
+            refined.append(bool(run.refined))
+            advance(1, refined[-1])
     found = {n: Behaviour(*map(np.array, zip(*(r[n] for r in rows), strict=True))) for n in names}
     verdict = np.array(verdicts)
     periods = np.fmax.reduce([own.period for own in found.values()])
     declared = {name: each.unit for name, each in parameters_of(model).items()}
-    return Attractors(
+    result = Attractors(
         verdict, np.where(verdict == CYCLING, periods, np.nan), dict(table.values),
         dict(table.labels), np.repeat(["up", "down"], table.count // 2) if carry else None,
         {name: declared.get(name.partition(".")[0], "") for name in table.values} | units,
-        layout.name, resolution, message, found,
+        layout.name, resolution, message, found, np.array(errors), np.array(refined),
+        options.get("max_error") or (None if cycle else USUAL_ERROR),
     )  # fmt: skip
+    if result.inaccuracy:
+        warnings.warn(result.inaccuracy, stacklevel=2)
+    return result
+
+
+def _range(watched: int, values: np.ndarray) -> np.ndarray:
+    """What must be accurate. The phase of a cycle need not be."""
+    last = values[-watched:]
+    return np.array([last.min(axis=0), last.max(axis=0), last.mean(axis=0)])
 
 
 def _lay_out(cycle: float | None, transient: Any, duration: Any) -> tuple[float, int, np.ndarray]:
     """The spacing and count of the watched times, and all output times, counted from the start."""
-    if cycle is None:
-        raise InputError(advice("The model has no cohort cycle. Pass `cycle=...` to give it one."))
     duration = transient / 2 if duration is None and isinstance(transient, Real) else duration
+    if cycle is None:
+        cycle = (
+            float(duration) / _SAMPLES
+            if isinstance(duration, Real) and float(duration) > 0
+            else 1.0
+        )
     for name, length in (("transient", transient), ("duration", duration)):
         if not isinstance(length, Real) or not 0 < float(length) / cycle < MOST_STEPS:
             raise InputError(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import InputError, UnknownNameError, unknown_name
+from .._errors import InputError, UnknownNameError, advice, unknown_name
 from .series import FAILED, IRREGULAR, UNDECIDED, Behaviour
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ class Attractors:
         parameters, labels: the members' values, and their columns of text.
         direction: "up" or "down" in a sweep with `carry`; otherwise None.
         message: the first failure in words, or "ok".
+        error, refined: as in an ensemble. A member that cannot reach `max_error` keeps its values.
     """
 
     verdict: np.ndarray
@@ -39,6 +40,21 @@ class Attractors:
     resolution: float
     message: str
     _outputs: Mapping[str, Behaviour]
+    error: np.ndarray
+    refined: np.ndarray
+    max_error: float | None
+
+    @property
+    def inaccuracy(self) -> str:
+        """In words, how many members fall short of `max_error`; empty if none does."""
+        short = self.error[self.ok & (self.error > (self.max_error or np.inf))]
+        if not short.size:
+            return ""
+        return (
+            f"{short.size} of {len(self)} members did not reach an error of {self.max_error:g} "
+            f"within the budget of work, but up to {short.max():.1e}. "
+            + advice("An irregular one needs a longer `duration=`, any other a higher `max_work=`.")
+        )
 
     @property
     def ok(self) -> np.ndarray:
@@ -74,6 +90,7 @@ class Attractors:
             columns |= {"direction": self.direction, "hysteresis": self.hysteresis}
         # A model may have a parameter called period.
         columns |= {"verdict": self.verdict, "cycle_period": self.period}
+        columns |= {} if self.max_error is None else {"estimated_error": self.error}
         for name, own in self._outputs.items():
             columns |= {f"{name}_{field}": x for field, x in own._asdict().items()}
         return pandas.DataFrame(columns)
@@ -93,6 +110,7 @@ class Attractors:
         counts = collections.Counter(self.verdict.tolist())
         tally = ", ".join(f"{count} {verdict}" for verdict, count in counts.most_common())
         lines = [f"Attractors of {self.model_name}: {tally}"]
+        lines[0] += f"; {self.refined.sum()} refined" if self.refined.any() else ""
         if self.direction is not None and self.hysteresis.any():
             name, values = next(iter(self.parameters.items()))
             both = values[self.hysteresis]

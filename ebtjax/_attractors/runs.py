@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._engine.refined import as_wide_as
 from .._engine.run import Run
-from .._engine.simulate import simulate
+from .._engine.simulate import simulated
 from .._engine.state import State, with_world, world_of
 from .._ensemble.members import Members
 from .._ensemble.result import as_ensemble
@@ -40,10 +41,10 @@ def one_after_another(
         for k in range(members.count)
     ]
     if not isinstance(start, State):
-        start = simulate(models[0], times[:1], start=start, **options).final
+        start = simulated(models[0], times[:1], start=start, **options).final
     state = start
     for each in models:
-        run = simulate(each, times - times[0] + state.time, start=state, check=False, **options)
+        run = simulated(each, times - times[0] + state.time, start=state, **options)
         yield run
         if run.ok:
             state = _with_invaders(run.final, start, invaders, frozenset(model.signed))
@@ -52,6 +53,7 @@ def one_after_another(
 def _with_invaders(state: State, start: State, share: float, signed: frozenset[str]) -> State:
     """Raise whatever has fallen below this share of its start, so that it can come back."""
     world, first = jax.tree.map(np.asarray, (world_of(state), world_of(start)))
+    first = as_wide_as(first, world)
     environment = {
         name: x if name in signed else np.maximum(x, share * first.environment[name])
         for name, x in world.environment.items()

@@ -11,7 +11,7 @@ from .._errors import SolverError
 from .command import command
 from .designs import DesignOptions
 from .loading import names
-from .options import Json, Many, Numerics, StartTime, flag
+from .options import Json, Many, NumericsOrAccuracy, StartTime, flag
 from .report import TableOutput, print_json, print_table
 from .scenario import ScenarioOptions
 
@@ -44,7 +44,7 @@ def attractors(
     design: DesignOptions,
     output: TableOutput,
     scenario: ScenarioOptions,
-    numerics: Numerics,
+    numerics: NumericsOrAccuracy,
     as_json: Json = False,
 ) -> None:
     """Simulate past a transient: extinct, steady or cycling?

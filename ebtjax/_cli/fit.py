@@ -20,7 +20,7 @@ from .command import command
 from .designs import axis_values
 from .loading import assignments, names, number
 from .mistakes import in_flags
-from .options import Json, Many, Numerics, TableOptions, TimeOptions, flag
+from .options import Json, Many, NumericsOrAccuracy, TableOptions, TimeOptions, flag
 from .report import TableOutput, check_output, print_json
 from .scenario import ScenarioOptions
 
@@ -112,7 +112,7 @@ def fit(
     scenario: ScenarioOptions,
     observed: DataOptions,
     options: FitOptions,
-    numerics: Numerics,
+    numerics: NumericsOrAccuracy,
     output: TableOutput,
     residuals: Annotated[
         Path | None, flag("--residuals", "FILE", "Write a table of predictions and residuals.")
@@ -153,7 +153,7 @@ def fit(
 def check_gradients(
     scenario: ScenarioOptions,
     times: TimeOptions,
-    numerics: Numerics,
+    numerics: NumericsOrAccuracy,
     parameters: Annotated[
         Many, flag("--parameters", "NAMES", "As mu,K,start.food. Default: all.")
     ] = None,

@@ -90,7 +90,7 @@ class Numerics:
     ] = None
     steps: Annotated[int | None, flag("--steps", "N", "Solver steps in each cycle.")] = None
     solver: Annotated[
-        str | None, flag("--solver", "NAME", "ralston, rk4, euler, tsit5 or kvaerno5 (stiff).")
+        str | None, flag("--solver", "NAME", "ralston, rk4, rosenbrock, euler, tsit5 or kvaerno5.")
     ] = None
     controller: Annotated[
         float | None, flag("--rtol", "X", "Adapt the solver's steps to this relative error.")
@@ -125,6 +125,16 @@ class Numerics:
                 raise InputError(f"--rtol must lie between 0 and 1, not {self.controller:g}.")
             given["controller"] = diffrax.PIDController(rtol=self.controller, atol=self.controller)
         return given
+
+
+@dataclass(frozen=True, kw_only=True)
+class NumericsOrAccuracy(Numerics):
+    max_error: Annotated[
+        float | None, flag("--max-error", "X", "Refine each run to this relative error.")
+    ] = None
+    max_work: Annotated[
+        float | None, flag("--max-work", "N", "The budget for refining, in slots times steps.")
+    ] = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,7 @@ from ..io._stores.results import ENDINGS, TABLES
 from .command import command
 from .designs import axis_values
 from .loading import assignments, names
-from .options import Json, Many, Numerics, TimeOptions, flag
+from .options import Json, Many, NumericsOrAccuracy, TimeOptions, flag
 from .report import PlotOptions, check_output, print_json
 from .scenario import ScenarioOptions
 
@@ -73,7 +73,7 @@ def run(
     when: TimeOptions,
     result: ResultOptions,
     scenario: ScenarioOptions,
-    numerics: Numerics,
+    numerics: NumericsOrAccuracy,
     as_json: Json = False,
 ) -> None:
     """Simulate a model once.
@@ -99,6 +99,7 @@ def described(result: Run) -> dict[str, Any]:
         "model": type(result.model).__name__,
         "parameters": describe_values(result.model),
         "settings": describe_settings(result.settings),
+        "error": result.error,
         "units": result.units,
         "time": result.times,
         "outputs": {name: result[name] for name in result},

@@ -20,7 +20,7 @@ from ..io._tables.write import SHEET_ROWS
 from .command import command
 from .designs import DesignOptions, Ranges, SummaryOptions, parse_ranges, refuse_set_twice
 from .mistakes import note
-from .options import Json, Numerics, TimeOptions, flag
+from .options import Json, NumericsOrAccuracy, TimeOptions, flag
 from .report import TableOutput, print_json
 from .run import ResultOptions, described
 from .scenario import ScenarioOptions
@@ -39,7 +39,7 @@ def sweep(
     result: ResultOptions,
     summaries: SummaryOptions,
     scenario: ScenarioOptions,
-    numerics: Numerics,
+    numerics: NumericsOrAccuracy,
     scheduler: Annotated[
         str | None, flag("--scheduler", "ADDRESS", "Compute on the workers of a Dask cluster.")
     ] = None,
@@ -94,7 +94,7 @@ def sobol_indices(
     summaries: SummaryOptions,
     output: TableOutput,
     scenario: ScenarioOptions,
-    numerics: Numerics,
+    numerics: NumericsOrAccuracy,
     ranges: Ranges = None,
     count: Annotated[int, flag("--count", "N", "Base points, a power of two.")] = 1024,
     level: Annotated[float, flag("--level", "X", "The confidence level.")] = 0.95,
@@ -151,14 +151,16 @@ def _connected(address: str | None) -> Iterator[Any]:
 
 def _report(runs: Ensemble, store: Path | None, as_json: bool) -> None:
     """What is in a store is not read back, for it may be larger than memory."""
-    text = f"{len(runs)} members are in {store}" if store else repr(runs)
+    refined = int(np.sum(runs.refined))
+    text = f"{len(runs)} members are in {store}" + (f", {refined} refined" if refined else "")
+    text = text if store else repr(runs)
     if runs.failures:
         message = failures_in_words(runs) if store else heading_of(runs)
         text = text.removeprefix(f"{message}\n")
         if not np.any(runs.ok):
             raise SolverError(message)
         warnings.warn(message, stacklevel=1)
-    counts = {"count": len(runs), "failures": runs.failures}
+    counts = {"count": len(runs), "failures": runs.failures, "refined": refined}
     if not as_json:
         print(text)
     elif store:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._model.numbers import float_type, ratio, vanishing
-from .cohorts import Cohorts, Ledger, pool, select, signed_root
+from .cohorts import Cohorts, Ledger, edges, pool, select, signed_root, within_range
 from .fusion import computed_once, first_least, largest
 from .renumber import Train, dissimilarity, for_each_birth_state, importance, traits
 
@@ -36,15 +36,18 @@ def add_arrivals(train: Train, arrivals: list[Cohorts], birth_state: Array) -> T
         everyone = jax.tree.map(lambda *parts: jnp.concatenate(parts), own[0], new)
         slots = len(own[1].age)
         whole = functools.reduce(pool, jax.lax.stop_gradient(everyone))
-        slot = _seat(computed_once(whole), slots)
+        is_closed = own[1].span < 0
+        slot = _seat(computed_once(whole), is_closed)
         history = jax.tree.map(lambda x: jnp.pad(x, (0, len(joins))), own[1])
-        return _pooled(everyone, history, slot, slots)
+        regimes, ledger = _pooled(everyone, history, slot, slots)
+        return regimes, ledger._replace(span=jnp.where(is_closed, -1.0, ledger.span))
 
     shape = train[1].age.shape[:-1]
     return for_each_birth_state(take_in, train, jnp.arange(math.prod(shape)).reshape(shape))
 
 
-def _seat(everyone: Cohorts, slots: int) -> Int[Array, " cohorts"]:
+def _seat(everyone: Cohorts, is_closed: Array) -> Int[Array, " cohorts"]:
+    slots = len(is_closed)
     weights, marks = computed_once((jnp.sqrt(importance(everyone)), traits(everyone)))
     weight, new = weights[slots:], marks[..., slots:]
     index, arrival = jnp.arange(slots, dtype=jnp.int32), jnp.arange(len(weight), dtype=jnp.int32)
@@ -53,9 +56,8 @@ def _seat(everyone: Cohorts, slots: int) -> Int[Array, " cohorts"]:
     def costs(now: _Seating) -> tuple[Array, Array]:
         """Of each arrival's joining its neighbour, and of merging each two neighbours."""
         pair = now.weight[:-1] * ratio(now.weight[1:], now.weight[:-1] + now.weight[1:])
-        return weight * now.distance, pair * dissimilarity(
-            now.traits[..., :-1], now.traits[..., 1:]
-        )
+        merging = pair * dissimilarity(now.traits[..., :-1], now.traits[..., 1:])
+        return weight * now.distance, jnp.where(is_closed[1:], jnp.inf, merging)
 
     def is_worth_a_slot(now: _Seating) -> Array:
         joining, merging = costs(now)
@@ -117,7 +119,17 @@ def _pooled(regimes: list[Cohorts], ledger: Ledger, slot: Array, slots: int) -> 
     sums, _ = jax.lax.scan(add, none, (slot, jnp.stack(computed_once(terms), axis=1)))
     moments, weight, squares = structure.unflatten(sums)
     pooled = [_from_moments(base, *own) for base, own in zip(bases, moments, strict=True)]
+    if regimes[0].passed is None:
+        pooled = [_within_own_range(*both, slot) for both in zip(pooled, regimes, strict=True)]
     return pooled, Ledger(ledger.age[mains[0]], ratio(weight**2, squares))
+
+
+def _within_own_range(pooled: Cohorts, everyone: Cohorts, slot: Array) -> Cohorts:
+    low, high = edges(everyone)
+    slots = len(pooled.number)
+    lowest = {name: jax.ops.segment_min(x, slot, slots) for name, x in low.items()}
+    highest = {name: jax.ops.segment_max(x, slot, slots) for name, x in high.items()}
+    return within_range(pooled, lowest, highest)
 
 
 def _moments(cohorts: Cohorts, base: Cohorts, slot: Array) -> tuple[Array, dict[str, Any]]:

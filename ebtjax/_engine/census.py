@@ -17,6 +17,7 @@ from .._model.views import Case, View
 from .cohorts import Cohorts, Key, World, newborn
 from .formulas import Among, Evaluation, Leaf, case_for, formulas_of
 from .fusion import computed_once, total
+from .ghosts import ghost_if_zero, short_of_one
 from .group import Group, StateFunction, is_zero, plus
 from .interactions import prepare_interaction
 from .shapes import Column, Scalar, Values
@@ -79,16 +80,22 @@ class Census:
         """Newborns per unit of time."""
         key = f"births of {population}"
         if key not in self._values:
-            rates = [self.summed(group, group.average(FECUNDITY)) for group in self.groups.values()]
-            rates += [rules.inflow(self.env(n)) for n, rules in self.rules.populations.items()]
+            rates = [
+                self.offspring(group, group.average(FECUNDITY)) for group in self.groups.values()
+            ]
+            inflows = [rules.inflow(self.env(n)) for n, rules in self.rules.populations.items()]
+            rates += [{key: ghost_if_zero(x) for key, x in own.items()} for own in inflows]
             self._values[key] = self.newborns_of(population, rates)
         return self._values[key]
 
     def newborns_of(self, population: str, contributions: list[dict[Any, Any]]) -> Array:
         count = self.blueprint.populations[population].birth_states
-        return column(
-            [_sum(c.get((population, k), 0.0) for c in contributions) for k in range(count)]
-        )
+        sums = [_sum(c.get((population, k), 0.0) for c in contributions) for k in range(count)]
+        return column(sums)
+
+    def offspring(self, group: Group, per_individual: Mapping[Any, Any]) -> dict[Any, Any]:
+        sums = self.summed(group, per_individual)
+        return {key: ghost_if_zero(x, total(group.living())) for key, x in sums.items()}
 
     @staticmethod
     def summed(group: Group, per_individual: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -125,6 +132,9 @@ class Census:
             result = self._evaluate(formula, value_of, like.shape, among)
             if rule[0] in _RETURNING_STATES:
                 return state | {name: jnp.full_like(like, x) for name, x in result.items()}
+            if rule[0] in ("survival", "move") and jnp.ndim(result[VALUE]) == 0:
+                share = ghost_if_zero(result[VALUE])
+                return {VALUE: short_of_one(share) if rule[0] == "move" else share}
             return result
 
         return of_arrays

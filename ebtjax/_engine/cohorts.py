@@ -40,7 +40,7 @@ class Ledger(NamedTuple):
     """Each slot's history, counted in renumberings."""
 
     age: Slots
-    span: Slots  # how many cohorts were merged into it; 0 if it was never used
+    span: Slots  # how many cohorts were merged into it; 0 if it was never used, -1 if it may not be
 
 
 class World(NamedTuple):
@@ -89,6 +89,44 @@ def pool(younger: Cohorts, older: Cohorts, direction: Any = 1.0) -> Cohorts:
         width[name] = signed_root(squared, lean)
     passed = younger.passed and select(weight < 0.5, younger.passed, older.passed)
     return Cohorts(number, state, width, passed)
+
+
+def within_range(cohorts: Cohorts, lowest: Values, highest: Values) -> Cohorts:
+    """Narrows cohorts that reach beyond these bounds.
+
+    An even spread with the variance of a skewed mixture reaches beyond all its individuals, and
+    thus over thresholds that nobody has crossed.
+    """
+    width = {}
+    for name, own in cohorts.width.items():
+        mean = cohorts.state[name]
+        most = 2 * jnp.maximum(jnp.minimum(mean - lowest[name], highest[name] - mean), 0.0)
+        width[name] = jnp.where(own > most, most, jnp.where(own < -most, -most, own))
+    return cohorts._replace(width=width)
+
+
+def edges(cohorts: Cohorts) -> tuple[Values, Values]:
+    """The lowest and the highest i-states in each cohort; an empty one has no range at all."""
+
+    def edge(side: float) -> Values:
+        return {
+            name: jnp.where(
+                cohorts.number > 0, cohorts.state[name] + side * jnp.abs(w) / 2, -side * jnp.inf
+            )
+            for name, w in cohorts.width.items()
+        }
+
+    return edge(-1.0), edge(1.0)
+
+
+def merged_pair(younger: Cohorts, older: Cohorts) -> Cohorts:
+    """`pool`, within the range of the two. A point cohort's width is only a record, and stays."""
+    pooled = pool(younger, older)
+    if pooled.passed is not None:
+        return pooled
+    (low, high), (other_low, other_high) = edges(younger), edges(older)
+    lowest = jax.tree.map(jnp.minimum, low, other_low)
+    return within_range(pooled, lowest, jax.tree.map(jnp.maximum, high, other_high))
 
 
 def signed_root(square: Array, lean: Array) -> Array:

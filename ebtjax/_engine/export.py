@@ -34,13 +34,9 @@ def as_frame(info: "RunInfo", outputs: Mapping[str, Any]) -> "pandas.DataFrame":
 
 
 def as_dataset(
-    info: "RunInfo",
-    outputs: Mapping[str, Any],
-    model: Model,
-    seed: Any,
-    status: Any,
-    failure_time: Any,
+    run: Any, info: "RunInfo", outputs: Mapping[str, Any], accuracy: Mapping[str, np.ndarray]
 ) -> "xarray.Dataset":
+    status, failure_time = run.status, run.failure_time
     xarray = import_extra("xarray", "netcdf")
     members = ("member",) * np.ndim(status)
     variables: dict[str, Any] = {}
@@ -54,17 +50,19 @@ def as_dataset(
     }
     variables["status"] = (members, np.asarray(status, np.int8), meanings)
     variables["failure_time"] = (members, np.asarray(failure_time), unit_attributes(info.time_unit))
+    variables |= {name: (members, values) for name, values in accuracy.items()}
     coordinates: dict[str, Any] = {"time": ("time", info.times, unit_attributes(info.time_unit))}
     for axis, edges in info.edges.items():
         coordinates[axis] = (axis, (edges[:-1] + edges[1:]) / 2)
         coordinates |= {f"{axis}_lower": (axis, edges[:-1]), f"{axis}_upper": (axis, edges[1:])}
     attributes = {
         "model": info.model_name,
-        "parameters": json.dumps(describe_values(model)),
-        "settings": json.dumps(describe_settings(info.settings)),
-        "seed": int(seed),
+        "parameters": json.dumps(describe_values(run.model)),
+        "settings": json.dumps(describe_settings(run.settings)),
+        "seed": int(run.seed),
         "versions": json.dumps(versions()),
     }
+    attributes |= {} if info.max_error is None else {"max_error": info.max_error}
     return xarray.Dataset(variables, coordinates, attributes)
 
 

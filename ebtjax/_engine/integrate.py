@@ -14,17 +14,21 @@ from .fusion import computed_once
 from .group import Group
 from .program import Program
 from .rates import Givens, Unknowns, census_at, rates
+from .rosenbrock import Rosenbrock
+from .runge_kutta import FusedSolver, combine, midpoint_states
 from .shapes import Flag
 from .shares import GAUSS_POINTS, Trend, foreseen_path, share_past, share_trend, trend_through
-from .solvers import combine
 
 Trends = dict[Key, dict[int, Trend]]
+
+_UNSTABLE = 0.7  # of e₂/e₁, which is |hλ|/3; explicit steps are stable up to |hλ| of about 2.5
 
 
 class Solved(NamedTuple):
     y: Unknowns
     error: Unknowns | None  # the local error of a fused step
     failed: Any  # whether a stock solver gave up on rates that were finite
+    unstable: Any = None  # by variable of the environment: whether it is too fast for this step
 
 
 def held_shares(start: Census) -> Trends:
@@ -47,10 +51,35 @@ def integrate(
     if program.controller is not None:
         (y1,), failed = _solve_with_stock_solver(program, y0, first, givens, ok, (1.0,))
         return Solved(y1, None, failed)
-    term = diffrax.ODETerm(lambda t, y, args: rates(program, t, y, args))
-    zero = jnp.zeros((), float_type())
-    y1, error, *_ = program.solver.step(term, zero, givens.length, y0, givens, first, False)
-    return Solved(y1, error, False)
+    zero, length = jnp.zeros((), float_type()), givens.length
+    y1, error, *_ = program.solver.step(_term(program), zero, length, y0, givens, first, False)
+    fixed = jax.lax.stop_gradient((length, y0, first, y1, error))
+    error, unstable = _own_error(program.solver, *fixed)
+    return Solved(y1, error, False, unstable)
+
+
+def _term(program: Program) -> diffrax.ODETerm:
+    return diffrax.ODETerm(lambda t, y, args: rates(program, t, y, args))
+
+
+def _own_error(
+    solver: FusedSolver, length: Array, y0: Unknowns, first: Unknowns, y1: Unknowns, error: Unknowns
+) -> tuple[Unknowns, dict[str, Flag]]:
+    """The error of a step of order p, from those of the methods of orders 1 and 2 within it.
+
+    Successive errors shrink by about one factor, so e_p = e₂ min(1, e₂/e₁)^(p-2). DOP853 estimates
+    its error in this way (Hairer, Nørsett & Wanner, Solving Ordinary Differential Equations I).
+    """
+
+    def shrinkage(e2: Array, by_euler: Array, y: Array) -> Array:
+        e1, e2 = jnp.abs(y - e2 - by_euler), jnp.abs(e2)
+        return jnp.where(e2 < e1, e2 / e1, 1.0)
+
+    factors = jax.tree.map(shrinkage, error, combine(y0, length, [1.0], [first]), y1)
+    own = jax.tree.map(lambda e2, x: e2 * x ** (solver.order(None) - 2), error, factors)
+    if isinstance(solver, Rosenbrock):  # Euler's method says nothing about what is stiff
+        return own._replace(environment=error.environment), {}
+    return own, {name: factor > _UNSTABLE for name, factor in factors.environment.items()}
 
 
 def _foresee(
@@ -115,9 +144,9 @@ def _trial_states(
 ) -> list[Unknowns]:
     if program.adaptive or isinstance(program.solver, diffrax.AbstractImplicitSolver):
         return _solve_with_stock_solver(program, y0, first, givens, ok, GAUSS_POINTS)[0]
-    length = givens.length
-    middle = rates(program, 0.5 * length, combine(y0, length, [0.5], [first]), givens)
-    return [combine(y0, length, [p - p * p, p * p], [first, middle]) for p in GAUSS_POINTS]
+    is_fused = isinstance(program.solver, FusedSolver)
+    rough_states = program.solver.rough_states if is_fused else midpoint_states
+    return rough_states(_term(program), givens.length, y0, givens, first, GAUSS_POINTS)
 
 
 def _solve_with_stock_solver(

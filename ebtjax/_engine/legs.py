@@ -22,7 +22,7 @@ from .kernels import while_loop
 from .loop import Inputs, Member, Outcome, begin, finish, iterate, until_failure
 from .monitor import Verdict
 from .outputs import row_size
-from .program import Program
+from .program import Program, Resolution
 from .timetable import Stop, Timetable
 
 _STOPS = 1024  # in a leg: enough to hide the host's share of the time
@@ -41,7 +41,7 @@ class Varying(NamedTuple):
         """One member's."""
         start = shared.start if self.start is None else self.start
         model = with_values(shared.model, self.parameters)
-        return Inputs(model, start, self.start_values, shared.seed, self.member)
+        return Inputs(model, start, self.start_values, shared.seed, self.member, shared.finer)
 
 
 class Leg(NamedTuple):
@@ -76,12 +76,12 @@ def without_garbage_collection() -> Iterator[None]:
 def run_in_legs(
     program: Program,
     timetable: Timetable,
-    tolerance: Any,
+    resolution: Resolution,
     inputs: Inputs,
 ) -> Outcome:
     """One run, as arrays on the host."""
     legs = list(legs_of(program, timetable))
-    members, key = start_members(program, timetable.first, tolerance, inputs, None)
+    members, key = start_members(program, timetable.first, resolution, inputs, None)
     rows, world, outcome = run_legs(
         functools.partial(run_leg, program, inputs.model, None, key),
         members,
@@ -122,15 +122,15 @@ def on_host(
 
 @functools.partial(jax.jit, static_argnums=0)
 def start_members(
-    program: Program, first: Stop, tolerance: Any, shared: Inputs, varying: Varying | None
+    program: Program, first: Stop, resolution: Resolution, shared: Inputs, varying: Varying | None
 ) -> tuple[Member, Array]:
     def start_one(inputs: Inputs) -> tuple[Member, Array]:
-        return begin(program, first, tolerance, inputs), inputs.key
+        return begin(program, first, resolution, inputs), inputs.key
 
     if varying is None:
         return start_one(shared)
     # Merging by age from a plain start is the same for all, and is then planned only once.
-    is_plain = not isinstance(shared.start, World)
+    is_plain = not isinstance(shared.start, World) and not program.has_seasonal_births
     alike = [n for n in program.blueprint.populations if is_plain and program.merge_of(n) == "age"]
     axes = _member_axes(program, alike)
     return jax.vmap(lambda own: start_one(own.inputs(shared)), out_axes=(axes, 0))(varying)

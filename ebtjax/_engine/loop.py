@@ -18,11 +18,11 @@ from .._model.model import Model
 from .._model.numbers import float_type
 from .bulk import operations, split_if_bulky
 from .cohorts import World, select
-from .founders import first_world, resumed_world, stored_world
+from .founders import FinerStart, first_world, resumed_world, stored_world
 from .fusion import branch, in_any_member
 from .monitor import Monitor, Verdict, first_monitor, record, verdict
 from .outputs import row_size, unpack
-from .program import Program
+from .program import Program, Resolution
 from .shapes import Count, Flag, Row
 from .status import Cause
 from .step import Progress, setting_out, take_step
@@ -41,6 +41,7 @@ class Inputs(NamedTuple):
     start_values: Mapping[str, Any]  # single entries of the start, such as those swept or fitted
     seed: Any
     member: Any
+    finer: FinerStart | None = None
 
     @property
     def key(self) -> Array:
@@ -55,20 +56,30 @@ class Member(NamedTuple):
     progress: Progress
 
 
+class Refinement(NamedTuple):
+    error: Any  # NaN where it was not estimated
+    is_refined: Any
+    rung: Any  # along the last axis, the fields of a `Rung`
+
+
 class Outcome(NamedTuple):
     """Outputs are NaN from the time of a failure on, and so are their derivatives."""
 
     outputs: Any
     world: Any  # a stored `World`, or None where it is not kept
     verdict: Verdict
+    refinement: Any = None  # a `Refinement`, once the host has judged the run
 
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)
-def begin(program: Program, first: Stop, tolerance: Any, inputs: Inputs) -> Member:
+def begin(program: Program, first: Stop, resolution: Resolution, inputs: Inputs) -> Member:
     clock = Clock(first.end, first.next_piece, inputs.key)
-    build: Any = resumed_world if isinstance(inputs.start, World) else first_world
-    world = build(program, inputs.model, clock, inputs.start, inputs.start_values)
-    monitor = first_monitor(program, tolerance)
+    given = (inputs.model, clock, inputs.start, inputs.start_values, resolution.slots)
+    if isinstance(inputs.start, World):
+        world = resumed_world(program, *given)
+    else:
+        world = first_world(program, *given, inputs.finer)  # pyright: ignore[reportArgumentType]
+    monitor = first_monitor(program, resolution)
     return Member(world, monitor, setting_out(program, world))
 
 
@@ -80,9 +91,7 @@ def iterate(
     arrived = jnp.ones((), bool)
     if program.has_own_steps:
         arrived = ~in_any_member(~progress.arrived)
-        # After an output the stride begins anew, as it would in a run that goes on from there.
-        stride = jnp.where(stop.output, 1.0, progress.stride)
-        progress = select(arrived, setting_out(program, world, stride), progress)
+        progress = select(arrived, setting_out(program, world, progress), progress)
     world, monitor, row = make_stop(program, model, key, stop, arrived, world, monitor)
     return Member(world, monitor, progress), arrived, row
 
@@ -106,7 +115,9 @@ def until_failure(program: Program, rows: Any, times: Any, failure_time: Any) ->
     return unpack(program, rows * valid[..., None])
 
 
-def run_member(program: Program, timetable: Timetable, tolerance: Any, inputs: Inputs) -> Outcome:
+def run_member(
+    program: Program, timetable: Timetable, resolution: Resolution, inputs: Inputs
+) -> Outcome:
     """A whole run, which any JAX transformation can see through.
 
     The loop has two levels. Reverse mode keeps the state before each block of steps, and before
@@ -151,10 +162,10 @@ def run_member(program: Program, timetable: Timetable, tolerance: Any, inputs: I
             carry[1].at[numbers].add(rows, mode="drop", wrap_negative_indices=False),
         ), None
 
-    place = (begin(program, timetable.first, tolerance, inputs), jnp.zeros((), jnp.uint32))
+    place = (begin(program, timetable.first, resolution, inputs), jnp.zeros((), jnp.uint32))
     rows = jnp.zeros((len(timetable.times), row_size(program)), float_type())
     ((member, position), rows), _ = jax.lax.scan(with_rows, (place, rows), length=-(-most // size))
-    spent = [(position < count, Cause.SOLVER, "a pulse")]
+    spent = [(position < count, Cause.SOLVER, "the run")]
     monitor = record(member.monitor, spent, stops.end[position])
     world, outcome = finish(program, member._replace(monitor=monitor))
     return Outcome(until_failure(program, rows, timetable.times, outcome.time), world, outcome)

@@ -15,11 +15,11 @@ from jaxtyping import Array, Float
 from .._model.blueprint import Blueprint
 from .._model.numbers import float_type, ratio
 from .census import Census
-from .cohorts import World, pool
+from .cohorts import Cohorts, World, pool
 from .fusion import computed_once, row_totals, total
 from .group import Group
 from .renumber import importance, magnitudes
-from .shapes import Scalar
+from .shapes import Scalar, Slots
 from .shares import share_past
 
 _LEAST_YARDSTICK = 0.05  # a side that holds less of the population is judged as if it held this
@@ -58,15 +58,27 @@ def note_mergers(mergers: Mergers, census: Census, world: World, tolerance: Scal
     )
 
 
+def merging_error(mergers: Mergers) -> Scalar:
+    yardsticks = jnp.maximum(ratio(mergers.yardsticks, mergers.audits), _LEAST_YARDSTICK)
+    return jnp.max((mergers.worst / yardsticks) ** 2, initial=0.0)
+
+
+def relative_spread(cohorts: Cohorts) -> Slots:
+    """Each cohort's part in the mean squared width of the i-states, relative to their size."""
+    sizes, part = magnitudes(cohorts), ratio(cohorts.number, total(cohorts.number))
+    spread = sum(ratio(width, sizes[n]) ** 2 for n, width in cohorts.width.items()) / 3
+    return importance(cohorts) * row_totals(part) * spread
+
+
 def _measure(census: Census, population: str, world: World) -> list[tuple[Scalar, Scalar | float]]:
     """The coarseness and the yardstick at each place."""
     groups = census.groups_of(population)
     whole = computed_once(functools.reduce(pool, [group.cohorts for group in groups]))
     merged = 1 - 1 / jnp.maximum(world.ledgers[population].span, 1)
-    part, sizes = ratio(whole.number, total(whole.number)), magnitudes(whole)
-    spread = sum(ratio(width, sizes[n]) ** 2 for n, width in whole.width.items()) / 3
-    weight = importance(whole) * row_totals(part)
-    found: list[tuple[Scalar, Scalar | float]] = [(jnp.sqrt(total(merged * weight * spread)), 1.0)]
+    part = ratio(whole.number, total(whole.number))
+    found: list[tuple[Scalar, Scalar | float]] = [
+        (jnp.sqrt(total(merged * relative_spread(whole))), 1.0)
+    ]
     for position in range(len(groups[0].layout.thresholds)):
         past = ratio(sum(g.cohorts.number * _past(g, position) for g in groups), whole.number)
         straddling, beyond = merged * part * past * (1 - past), total(part * past)

@@ -16,18 +16,20 @@ from .._model.fields import parameters_of
 from .._model.numbers import by_precision, float_type, ratio
 from .._model.rules import FECUNDITY, MORTALITY
 from .census import Census
+from .coarseness import Coarseness, no_coarseness, note_coarseness, with_widths
 from .cohorts import World
 from .fusion import any_of, computed_once, largest, total
 from .group import is_zero
 from .integrate import Solved
-from .merging_error import Mergers, no_mergers, note_mergers
-from .program import Program
+from .merging_error import Mergers, merging_error, no_mergers, note_mergers
+from .program import Program, Resolution
 from .shapes import Count, Flag, Scalar
 from .status import Cause, subjects
 
 Check = tuple[Any, Cause, str | list[str]]  # whether it failed, why, and about what; or a vector
 Watched = Float[Array, " watched"]  # each variable, and each population's number and i-states
 _CAUSES = 16  # a failure's code is cause + _CAUSES * the position of its subject
+_FEWEST = 1e-9  # of its peak: the steps do not shorten for a population that is any smaller
 _CODES = 2**16  # more than there are
 
 
@@ -37,34 +39,56 @@ class Monitor(eqx.Module):
     subjects: tuple[str, ...] = eqx.field(static=True)
     code: Count
     time: Scalar
-    tolerance: Scalar
+    resolution: Resolution
     peak: Watched
     worst: Watched  # the largest local error
     since: Watched  # from when on that has been too large for the peak; infinite while it is not
     mergers: Mergers
+    coarseness: Coarseness
 
     @property
     def ok(self) -> Array:
         return self.code == 0
+
+    @property
+    def tolerance(self) -> Scalar:
+        return self.resolution.tolerance
+
+    def with_first_peaks(self, other: "Monitor", is_wanted: Flag) -> "Monitor":
+        peak = jnp.where(is_wanted & (self.peak == 0), other.peak, self.peak)
+        return dataclasses.replace(self, peak=peak)
+
+
+class StepError(NamedTuple):
+    relative: Scalar  # the largest, as a share of that variable's peak
+    is_unstable: Flag  # whether it is too large in a variable that is too fast for the step
+
+    @property
+    def is_sound(self) -> Flag:
+        """Whether the values are at least of the right size."""
+        return self.relative < 0.5
 
 
 class Verdict(NamedTuple):
     cause: Array
     subject: Array
     time: Array  # NaN where all went well
+    merging: Any = 0.0  # a rough estimate of the error that merging has made
+    coarseness: Any = 0.0  # above 1, cohorts are too wide for the run to be trusted as it is
 
 
-def first_monitor(program: Program, tolerance: Any) -> Monitor:
+def first_monitor(program: Program, resolution: Resolution) -> Monitor:
     zeros = jnp.zeros(len(_watched(program)), float_type())
     return Monitor(
         subjects=tuple(subjects(program.blueprint)),
         code=jnp.zeros((), jnp.int32),
         time=jnp.full((), jnp.nan, float_type()),
-        tolerance=jnp.asarray(tolerance, float_type()),
+        resolution=resolution._replace(slots={}),
         peak=zeros,
         worst=zeros,
         since=zeros + jnp.inf,
         mergers=no_mergers(program.blueprint),
+        coarseness=no_coarseness(program),
     )
 
 
@@ -88,20 +112,27 @@ def any_failed(checks: list[Check]) -> Flag:
 
 
 def check_step(
-    program: Program, monitor: Monitor, solved: Solved, world: World, time: Scalar
-) -> tuple[Monitor, list[Check], Scalar]:
-    """The cheap checks that follow every step, and its largest error over a variable's peak."""
-    solved, world = jax.lax.stop_gradient((solved, world))
-    names, errors = _watched(program), _local_errors(program, solved, world)
+    program: Program,
+    monitor: Monitor,
+    solved: Solved,
+    worlds: tuple[World, World],
+    used: Scalar,
+    time: Scalar,
+) -> tuple[Monitor, list[Check], StepError]:
+    """The cheap checks that follow every step, of which a share was `used` before a crossing.
+
+    `worlds` are those before and after it.
+    """
+    solved, (before, world), used = jax.lax.stop_gradient((solved, worlds, used))
+    names, errors = _watched(program), used * _local_errors(program, solved, world)
     values = _variables(program, world)
-    peak = jnp.where(jnp.abs(values) > monitor.peak, jnp.abs(values), monitor.peak)
-    if program.step_error is not None:
-        peak = note_peaks(program, monitor, world).peak
+    sizes = _sizes(program, world) if program.adapts else jnp.abs(values)
+    peak = jnp.where(sizes > monitor.peak, sizes, monitor.peak)
     worst = jnp.where(errors > monitor.worst, errors, monitor.worst)
     since = jnp.where(time < monitor.since, time, monitor.since)
     since = jnp.where(worst > monitor.tolerance * peak, since, jnp.inf)
     checks: list[Check] = [
-        (solved.failed, Cause.SOLVER, "a pulse"),
+        (solved.failed, Cause.SOLVER, "the run"),
         (~jnp.isfinite(errors + values), Cause.NON_FINITE, names),
     ]
     for (name, _), y in solved.y.boundary.items():
@@ -109,7 +140,16 @@ def check_step(
         # No birth rate can take the number below -gross; only an unstable step can.
         checks.append((jnp.any(y.number < -2 * y.gross), Cause.NEGATIVE, number))
     checks.append(_negative_variables(program, values, peak))
-    error = jnp.max(ratio(errors, peak))
+    relative = computed_once(jnp.where(errors == 0, 0.0, errors / peak))
+    is_fast = jnp.array([(solved.unstable or {}).get(name, False) for name in names])
+    is_unstable = jnp.any(is_fast & (relative > monitor.resolution.step_error))
+    largest_error = jnp.max(jnp.where(peak > 0, relative, 0.0))
+    for name, own in program.blueprint.layout.populations.items() if program.adapts else ():
+        fewest = _FEWEST * peak[names.index(own.qualified("number"))]
+        largest_error = jnp.fmax(
+            largest_error, used * _survival_error(solved, before, name, fewest)
+        )
+    error = StepError(largest_error, is_unstable)
     return dataclasses.replace(monitor, peak=peak, worst=worst, since=since), checks, error
 
 
@@ -118,10 +158,11 @@ def note_peaks(program: Program, monitor: Monitor, world: World) -> Monitor:
     return dataclasses.replace(monitor, peak=jnp.where(size > monitor.peak, size, monitor.peak))
 
 
-def audit(census: Census, world: World, monitor: Monitor) -> Monitor:
+def audit(program: Program, census: Census, world: World, monitor: Monitor) -> Monitor:
     """The dearer checks, made every few stops."""
     mergers = note_mergers(monitor.mergers, census, world, monitor.tolerance)
-    monitor = dataclasses.replace(monitor, mergers=mergers)
+    coarseness = note_coarseness(program, monitor.coarseness, census, world, monitor.resolution)
+    monitor = dataclasses.replace(monitor, mergers=mergers, coarseness=coarseness)
     return record(monitor, _negative_rates(census), census.clock.time)
 
 
@@ -146,12 +187,25 @@ def verdict(program: Program, monitor: Monitor) -> Verdict:
     for own in program.blueprint.layout.populations.values():
         code = _code(monitor, Cause.CAPACITY, own.qualified("number"))
         codes += [code] * (1 + len(own.thresholds))
+    errors = monitor.coarseness.errors
+    times = jnp.append(
+        times, jnp.where(errors > monitor.tolerance, monitor.coarseness.since, jnp.inf)
+    )
+    populations = [program.blueprint.layout.populations[name] for name in with_widths(program)]
+    for cause in (Cause.CYCLE, Cause.CAPACITY):
+        codes += [_code(monitor, cause, own.qualified("mortality")) for own in populations]
     first = jnp.min(times)
     code = jnp.min(jnp.where(times == first, np.array(codes, np.int32), _CODES))
     # A run that broke outright is reported as that: its peaks mean nothing.
     counts = monitor.ok & (first < jnp.inf)
     code, time = jnp.where(counts, code, monitor.code), jnp.where(counts, first, monitor.time)
-    return Verdict(code % _CAUSES, code // _CAUSES, time)
+    return Verdict(
+        cause=code % _CAUSES,
+        subject=code // _CAUSES,
+        time=time,
+        merging=jnp.maximum(jnp.max(errors[1], initial=0.0), merging_error(monitor.mergers)),
+        coarseness=monitor.coarseness.overall,
+    )
 
 
 def forcing_checks(census: Census) -> list[Check]:
@@ -193,6 +247,22 @@ def _sizes(program: Program, world: World) -> Watched:
                 _most([jnp.where(b.number == 0, 0, jnp.abs(b.state[state])) for b in blocks])
             )
     return _vector(sizes)
+
+
+def _survival_error(solved: Solved, before: World, population: str, fewest: Scalar) -> Scalar:
+    """As a share of those who began the step. A step that wrongly kills a cohort leaves nobody to
+    show its error, and the few who outlive a swarm of eggs are the whole population later on."""
+    assert solved.error is not None
+    blocks = before.regimes(population)
+    errors = [
+        jnp.minimum(jnp.abs(solved.error.internal[population, k].hazard), 1.0)
+        for k in range(len(blocks))
+    ]
+    at_stake = functools.reduce(
+        jnp.add, [b.number * e for b, e in zip(blocks, errors, strict=True)]
+    )
+    alive = functools.reduce(jnp.add, [block.number for block in blocks])
+    return ratio(total(at_stake), total(alive) + fewest)
 
 
 def _local_errors(program: Program, solved: Solved, world: World) -> Watched:

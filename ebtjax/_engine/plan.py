@@ -11,36 +11,42 @@ import numpy as np
 
 from .._errors import InputError, advice, unknown_name
 from .._model.blueprint import Blueprint
+from .._model.density import cut_finer
 from .._model.model import Model, forcings_of
 from .._model.numbers import float_type, is_traced
 from .._model.probe import as_arrays, blueprint_of
 from .._model.settings import Settings
 from .._model.start import combine_starts, flat_start
 from .cohorts import World
+from .founders import FOUNDERS_SHARE, FinerStart
 from .loop import Inputs
-from .outputs import checked_histograms, choose_outputs
-from .precision import warn_if_not_configured
-from .program import Program
+from .outputs import checked_histograms, choose_outputs, row_size
+from .precision import refuse_if_lost_in_rounding, warn_if_not_configured
+from .program import Program, Resolution
 from .solvers import choose_solver
 from .start_checks import check_start_values, count_founders
 from .state import State, as_cohorts, origin_of, points_of, world_to_resume
 from .timetable import Timetable, checked_times, lay_out_stops, time_slack
 
+MOST_SLOTS = 2**20
+# A whole cohort crosses at once, so a small error in its time is a large one in a stage's totals.
+_CROSSING_MARGIN = 10
+_MOST_VALUES = 2**29  # in one run's outputs, which is 4 GB
+
 
 @dataclass(frozen=True)
 class Plan:
-    """A run that is ready to go: `run_member(program, timetable, tolerance, inputs)`."""
+    """A run that is ready to go: `run_member(program, timetable, resolution, inputs)`."""
 
     program: Program
     timetable: Timetable
+    resolution: Resolution
     inputs: Inputs
     settings: Settings  # with the capacities that are in fact used
     times: np.ndarray
     origin: float
-
-    @property
-    def tolerance(self) -> np.ndarray:
-        return np.asarray(self.settings.tolerance, float_type())
+    founders: Mapping[str, int]  # the slots that the start takes
+    sliced: frozenset[str]  # the populations whose start has cohorts with a width
 
 
 def make_plan(
@@ -53,13 +59,25 @@ def make_plan(
     outputs: Sequence[str] | None = None,
     histogram: Mapping[str, Any] | None = None,
     cohorts: bool = False,
+    settings: Settings | None = None,
+    defaults: Settings | None = None,
     **changes: Any,
 ) -> Plan:
-    """Takes the arguments of `simulate`; `start_values` replaces single entries of the start."""
+    """Takes the arguments of `simulate`. `start_values` replaces single entries of the start, and
+    `defaults` the model's own settings."""
     warn_if_not_configured()
     blueprint, times = blueprint_of(model), checked_times(times)
-    settings = _settings(model, changes)
-    cycle = float(settings.cycle or 0)
+    is_given = settings is not None or changes.get("capacity") is not None
+    settings, defaults = (
+        settings_of(model, settings or defaults, **changes),
+        defaults or model.settings,
+    )
+    if settings.cycle is None:
+        raise InputError(
+            f"{type(model).__name__} has no cohort cycle. "
+            + advice("Pass `cycle=...`, or the settings of a run, as `settings=run.settings`.")
+        )
+    cycle = float(settings.cycle)
     values = flat_start(blueprint.layout, start_values or {})
     check_start_values(blueprint, values)
     if isinstance(start, State):
@@ -72,11 +90,14 @@ def make_plan(
         )
         check_start_values(blueprint, first)
         occupied = count_founders(blueprint, first, values)
-    is_given = changes.get("capacity") is not None
+    sliced = _sliced_populations(blueprint, {*values}, first)
     capacities = _capacities(
-        blueprint, model, settings, occupied, is_given, isinstance(first, World)
+        blueprint, defaults, settings, occupied, is_given, isinstance(first, World)
     )
     solver, controller = _solver(settings.solver, settings.controller)
+    points = _point_populations(blueprint, settings, start, sliced)
+    if settings.step_error is None and any(_crosses_by_growth(blueprint, name) for name in points):
+        settings = settings.replace(step_error=settings.allowed_step_error / _CROSSING_MARGIN)
     program = Program(
         blueprint,
         tuple(capacities.items()),
@@ -85,38 +106,74 @@ def make_plan(
         max_steps=settings.max_steps,
         sharp=settings.scheme == "book",
         merge=settings.merge,
-        points=_point_populations(blueprint, settings, start, {*values}, first),
-        step_error=settings.step_error if controller is None else None,
+        points=points,
+        adapts=controller is None and settings.allowed_step_error < math.inf,
+        crowded=frozenset(name for name, slots in capacities.items() if occupied[name] > slots),
         outputs=choose_outputs(blueprint, outputs),
         histograms=checked_histograms(blueprint, histogram),
         keep_cohorts=bool(cohorts),
     )
+    if len(times) * row_size(program) > _MOST_VALUES:
+        raise InputError(
+            f"{len(times):,} output times with {row_size(program):,} values each are too many: the "
+            f"limit is {_MOST_VALUES:.1e} values. Keep less with outputs= or fewer times."
+        )
     forcings = forcings_of(model).items()
     breaks = [f.breaks(float(times[0]), float(times[-1]), name) for name, f in forcings]
     timetable = _timetable(
         blueprint, times.tobytes(), times.dtype, cycle, settings.steps, origin,
         np.unique(np.concatenate([[], *breaks])).tobytes(), float_type(),
     )  # fmt: skip
+    refuse_if_lost_in_rounding(blueprint, timetable, cycle / settings.steps)
     inputs = Inputs(as_arrays(model), first, values, _checked_seed(seed), np.uint32(0))
+    factor = min((capacities[n] // FOUNDERS_SHARE // occupied[n] for n in sliced), default=1)
+    if factor > 1 and not program.sharp:
+        finer = flat_start(blueprint.layout, cut_finer(start or {}, factor))
+        given: Any = first
+        changed = {n: x for n, x in finer.items() if x.shape != np.shape(given[n])}
+        inputs = inputs._replace(finer=FinerStart(factor, changed))
     settings = settings.replace(capacity=capacities.get("", capacities) or None)
-    return Plan(program, timetable, inputs, settings, times.astype(float), origin)
+    resolution = Resolution(
+        tolerance=np.asarray(settings.tolerance, float_type()),
+        step_error=np.asarray(settings.allowed_step_error, float_type()),
+        cycle=np.asarray(cycle, float_type()),
+        slots={name: np.int32(slots) for name, slots in capacities.items()},
+        yields=np.False_,
+    )
+    return Plan(
+        program=program,
+        timetable=timetable,
+        resolution=resolution,
+        inputs=inputs,
+        settings=settings,
+        times=times.astype(float),
+        origin=origin,
+        founders=occupied,
+        sliced=sliced,
+    )
 
 
-def _settings(model: Model, changes: Mapping[str, Any]) -> Settings:
+def settings_of(model: Model, settings: Settings | None = None, **changes: Any) -> Settings:
     if not isinstance(model.settings, Settings):
         raise InputError("A model's settings must be an ebt.Settings, as ebt.Settings(cycle=0.5).")
-    settings = model.settings.replace(**changes)
-    if settings.cycle is None:
-        raise InputError(
-            f"{type(model).__name__} has no cohort cycle. "
-            + advice("Pass `cycle=...`, or give the class settings = ebt.Settings(cycle=...). ")
-            + "A twentieth of the time to maturity is a fair first try."
-        )
-    return settings
+    if not isinstance(settings, Settings | None):
+        raise InputError(f"settings must be an ebt.Settings, such as run.settings, not {settings}.")
+    return (settings or model.settings).replace(**changes)
+
+
+def _sliced_populations(blueprint: Blueprint, varied: set[str], first: Any) -> frozenset[str]:
+    if isinstance(first, World):
+        return frozenset()
+    given = {*combine_starts(blueprint.layout, blueprint.default_start, first), *varied}
+    return frozenset(
+        name
+        for name, own in blueprint.layout.populations.items()
+        if any(own.qualified(f"{state}_width") in given for state in own.units)
+    )
 
 
 def _point_populations(
-    blueprint: Blueprint, settings: Settings, start: Any, varied: set[str], first: Any
+    blueprint: Blueprint, settings: Settings, start: Any, sliced: frozenset[str]
 ) -> frozenset[str]:
     """Those that get no cohort with a width: not by continuous births, a start or a pulse."""
     if settings.scheme == "book":
@@ -125,13 +182,17 @@ def _point_populations(
     wide |= {str(pulse.population) for pulse in blueprint.pulses if pulse.stocks_widths}
     if isinstance(start, State):
         wide |= set(blueprint.populations) - set(points_of(start))
-    else:
-        given = {*combine_starts(blueprint.layout, blueprint.default_start, first), *varied}
-        for name, own in blueprint.layout.populations.items():
-            wide |= {name for state in own.units if own.qualified(f"{state}_width") in given}
+    wide |= sliced
     for _ in blueprint.populations:
         wide |= {p.to for p in blueprint.pulses if p.to is not None and p.population in wide}
     return frozenset(blueprint.populations) - wide
+
+
+def _crosses_by_growth(blueprint: Blueprint, population: str) -> bool:
+    """Whether it has a threshold that is reached at a time which the steps' errors can shift."""
+    own = blueprint.populations[population]
+    reads = [own.reads["threshold", k] for k in range(len(own.layout.thresholds))]
+    return any(r.individual - set(own.clocks) or r.environment - {"time"} for r in reads)
 
 
 _solver = functools.lru_cache(maxsize=64)(choose_solver)
@@ -171,7 +232,7 @@ def _resumed(
 
 def _capacities(
     blueprint: Blueprint,
-    model: Model,
+    defaults: Settings,
     settings: Settings,
     occupied: Mapping[str, int],
     is_given: bool,
@@ -186,15 +247,16 @@ def _capacities(
     capacities = {}
     for name, population in blueprint.populations.items():
         slots, used = int(wanted[name]), occupied[name]
-        if is_given and slots < used:
-            raise InputError(
-                f"The start takes {used} slots, more than "
-                + advice(f"`capacity={slots}`. Raise the capacity, or leave it out.")
-            )
         if not is_given:
-            if population.continuous and model.settings.cycle and settings.cycle:
-                slots = max(slots, math.ceil(slots * model.settings.cycle / settings.cycle - 1e-9))
+            if population.continuous and defaults.cycle and settings.cycle:
+                slots = max(slots, math.ceil(slots * defaults.cycle / settings.cycle - 1e-9))
             slots = max(slots, used) if is_resumed else slots + (used if used > slots / 8 else 0)
+        if slots * population.birth_states * len(population.regimes) > MOST_SLOTS:
+            raise InputError(
+                f"A capacity of {slots:,} is too large: the limit is {MOST_SLOTS:,} slots in a "
+                "population, over all its states at birth and stages. Lower capacity=, or lengthen "
+                "the cycle."
+            )
         capacities[name] = slots
     return capacities
 

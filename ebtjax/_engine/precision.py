@@ -1,4 +1,4 @@
-"""Warnings for the settings under which numbers deserve less trust, or come slowly."""
+"""The settings under which numbers deserve less trust, or come slowly."""
 
 import os
 import warnings
@@ -7,11 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._errors import advice
+from .._errors import InputError, advice
+from .._model.blueprint import Blueprint
 from .._model.numbers import float_type
+from .timetable import Timetable
 
 single_precision_is_chosen = False  # set by `configure`
 FAST_LOOPS = "xla_cpu_small_while_loop_byte_threshold"  # the XLA option that `configure` sets
+_MOST_DRIFT = 0.01  # of an age
+_MOST_BLUR = 0.05  # of a step
 
 
 def warn_if_not_configured() -> None:
@@ -33,6 +37,23 @@ BOOK_GRADIENTS = advice(
     'Gradients of `scheme="book"` miss every threshold crossing, and can be wrong several times '
     'over. Use the default `scheme="width"`'
 )
+
+
+def refuse_if_lost_in_rounding(blueprint: Blueprint, timetable: Timetable, step: float) -> None:
+    """An age gains half a unit in the last place at worst in each step, always the same way."""
+    eps, ends = float(np.finfo(float_type()).eps), timetable.stops.end
+    remedy = "Lengthen the cycle, or use ebtjax.configure() for float64."
+    if len(ends) * eps / 4 > _MOST_DRIFT and any(p.clocks for p in blueprint.populations.values()):
+        raise InputError(
+            f"In {float_type()}, rounding would distort ages over {len(ends):,} steps: the limit "
+            f"is {4 * _MOST_DRIFT / eps:,.0f}. {remedy}"
+        )
+    latest = float(np.abs(ends[[0, -1]]).max())
+    if blueprint.reads_time and latest * eps > _MOST_BLUR * step:
+        raise InputError(
+            f"In {float_type()}, times as large as {latest:g} are too coarse for steps of "
+            f"{step:g}. Count time from the start of the run. {remedy}"
+        )
 
 
 @jax.custom_jvp

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 
@@ -12,6 +12,16 @@ from .._model.model import Model
 from .census import Census
 from .cohorts import Key, World
 from .shapes import Scalar
+
+
+class Resolution(NamedTuple):
+    """The settings that a compiled program takes as values."""
+
+    tolerance: Any
+    step_error: Any
+    cycle: Any
+    slots: Mapping[str, Any]  # how many of each population's may be used
+    yields: Any  # whether to give up as soon as the environment proves stiff
 
 
 @dataclass(frozen=True)
@@ -26,7 +36,8 @@ class Program:
     sharp: bool  # the book's scheme
     merge: str
     points: frozenset[str]  # the populations whose cohorts have no width
-    step_error: float | None  # that a fused step may make, if steps adapt
+    adapts: bool  # whether the length of a fused step follows its error
+    crowded: frozenset[str]  # the populations whose start has more cohorts than there are slots
     outputs: tuple[str, ...] = ()
     histograms: tuple[tuple[str, tuple[float, ...]], ...] = ()
     keep_cohorts: bool = False
@@ -41,11 +52,19 @@ class Program:
     @property
     def has_own_steps(self) -> bool:
         """Whether a member may need several steps between two stops of the timetable."""
-        return self.step_error is not None or any(
+        return self.adapts or any(
             self.blueprint.seasons(name)
+            or self.blueprint.timed(name)
             or (own.layout.thresholds if name in self.points else own.transfers)
             for name, own in self.blueprint.populations.items()
         )
+
+    @property
+    def has_seasonal_births(self) -> bool:
+        """Whether continuous births may jump as a season switches, which then ends the cycle."""
+        populations = self.blueprint.populations
+        is_continuous = any(own.continuous for own in populations.values())
+        return is_continuous and not self.sharp and any(map(self.blueprint.seasons, populations))
 
     @property
     def most_steps(self) -> int:

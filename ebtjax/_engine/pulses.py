@@ -15,12 +15,16 @@ from .._model.start import cohort_columns
 from .arrivals import add_arrivals
 from .census import Census
 from .cohorts import Cohorts, World, leading_side, newborn, pool
-from .founders import from_columns
+from .founders import from_columns, in_slices
+from .ghosts import ghost_if_zero, remainder
 from .group import Group, StateFunction
 from .program import Program
 from .renumber import add_newborns
 from .shapes import Flag
 from .transfers import placed, settled
+
+_STOCKED_SHARE = 8
+_ROUNDED = 0.01  # of the time between two pulses: an age that is further off has really grown
 
 
 class _Outcome(NamedTuple):
@@ -74,6 +78,9 @@ def _act_on_individuals(
         stocked = call_or_value("stock", census.rules.pulses[position][1].stock, census.env(name))
         columns = cohort_columns(groups[0].layout, stocked, "A Pulse's stock")
         negatives.append(jnp.any(columns["number"] < 0))
+        # A stocking comes again and again, so it gets a smaller part of the slots than a start.
+        slots = jnp.max(jnp.sum(world.ledgers[name].span >= 0, axis=-1))
+        columns = in_slices(program, name, columns, slots, _STOCKED_SHARE)[0]
         world = _receive(program, census, world, name, [columns])
     return world, functools.reduce(jnp.logical_or, negatives)
 
@@ -127,11 +134,11 @@ def _outcome_of(
     is_negative = jnp.any(
         jnp.array([jnp.any(jnp.asarray(f) < -rounding_margin()) for f in factors])
     )
-    survivors = changed("change", part, part.number * survival)
+    survivors, parents = changed("change", part, part.number * survival), jnp.sum(part.number)
     return _Outcome(
-        survivors._replace(number=survivors.number * (1 - moving)),
+        survivors._replace(number=survivors.number * remainder(moving)),
         changed("arrival", survivors, survivors.number * moving),
-        [{key: jnp.sum(part.number * value) for key, value in offspring.items()}],
+        [{key: ghost_if_zero(jnp.sum(part.number * x), parents) for key, x in offspring.items()}],
         is_negative,
     )
 
@@ -175,11 +182,11 @@ def _receive(
     return world.with_regimes(population, *train)
 
 
-def round_clocks(program: Program, world: World) -> World:
+def round_clocks(program: Program, position: int, world: World) -> World:
     """Clears rounding from ages, so that a pulse can test `i.age == 3` or `i.age >= 2`."""
-    cohorts = {}
+    cohorts, most = {}, _ROUNDED * program.blueprint.pulses[position].schedule.shortest_gap
     for key, block in world.cohorts.items():
         clocks = program.blueprint.populations[key[0]].clocks
-        rounded = {name: nearby_decimal(block.state[name]) for name in clocks}
+        rounded = {name: nearby_decimal(block.state[name], most) for name in clocks}
         cohorts[key] = block._replace(state=block.state | rounded)
     return world._replace(cohorts=cohorts)

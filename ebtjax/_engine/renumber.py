@@ -9,28 +9,41 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._model.numbers import ratio, vanishing
-from .cohorts import Cohorts, Ledger, pool, select
-from .fusion import computed_once, first_least, row_totals
+from .cohorts import Cohorts, Ledger, merged_pair, pool, select
+from .fusion import computed_once, first_least, row_totals, total
+from .shapes import SlotFlags
 
 Train = tuple[list[Cohorts], Ledger]  # one population's regimes, whose slots stay aligned
+# The immature may take this share of the slots; until then merging them costs so many times more.
+_IMMATURE_SHARE, _SPARED = 2 / 3, 1e4
 
 
-def add_newborns(train: Train, new: list[Cohorts], merge: str) -> Train:
-    """Shift in one cohort for each state at birth."""
-    return for_each_birth_state(functools.partial(_shift_in, merge=merge), train, new)
+def add_newborns(
+    train: Train, new: list[Cohorts], merge: str, is_immature: SlotFlags | None = None
+) -> Train:
+    """Shift in one cohort for each state at birth. The immature have a stage still ahead."""
+    shift_in = functools.partial(_shift_in, merge=merge)
+    return for_each_birth_state(lambda own, more: shift_in(own, *more), train, (new, is_immature))
 
 
-def _shift_in(train: Train, new: list[Cohorts], *, merge: str) -> Train:
+def _shift_in(
+    train: Train, new: list[Cohorts], is_immature: SlotFlags | None, *, merge: str
+) -> Train:
     regimes, ledger = train
     numbers = jax.lax.stop_gradient(sum(cohorts.number for cohorts in regimes))
     costs = _cost_by_age(ledger) if merge == "age" else _cost_by_likeness(regimes)
-    first = first_least(costs)
+    if is_immature is not None:
+        # What is merged before a threshold crosses it coarsely, however alike it is now.
+        taken, slots = (total(jnp.where(x, 1.0, 0.0)) for x in (is_immature, ledger.span >= 0))
+        is_spared = (is_immature[:-1] | is_immature[1:]) & (taken < _IMMATURE_SHARE * slots)
+        costs = jnp.where(is_spared, _SPARED * costs, costs)
+    first = first_least(jnp.where(ledger.span[1:] < 0, jnp.inf, costs))
 
     def pair(tree: Any) -> tuple[Any, Any]:
         both = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, 2), tree)
         return jax.tree.map(lambda x: x[:1], both), jax.tree.map(lambda x: x[1:], both)
 
-    merged = computed_once([pool(*pair(cohorts)) for cohorts in regimes])
+    merged = computed_once([merged_pair(*pair(cohorts)) for cohorts in regimes])
     (younger, older), sizes = pair(ledger), pair(numbers)
     span = younger.span + older.span if merge == "age" else _effective_span(younger, older, *sizes)
     history = Ledger(jnp.minimum(younger.age, older.age), span)

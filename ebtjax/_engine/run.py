@@ -1,16 +1,18 @@
 """The result of a simulation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
 
 from .._errors import InputError, UnknownNameError, unknown_name
+from .._model.fields import parameters_of
 from .._model.model import Model
-from .._model.numbers import is_traced
+from .._model.numbers import float_type, is_traced
 from .._model.settings import Settings
-from .loop import Inputs, Outcome
+from .ladder import Rung, settings_at
+from .loop import Inputs, Outcome, Refinement
 from .outputs import Output, describe_outputs
 from .plan import Plan
 from .state import State, regime_names
@@ -24,8 +26,10 @@ if TYPE_CHECKING:
 class RunInfo:
     """What a result knows apart from its arrays. It compares by value, as jit needs."""
 
-    def __init__(self, plan: Plan, summary: tuple[str, ...] | None = None) -> None:
-        blueprint = plan.program.blueprint
+    def __init__(
+        self, plan: Plan, summary: tuple[str, ...] | None = None, max_error: float | None = None
+    ) -> None:
+        blueprint, self.max_error = plan.program.blueprint, max_error
         self.model_name, self.time_unit = blueprint.layout.name, blueprint.layout.time_unit
         self.times, self.settings = plan.times, plan.settings
         self.outputs: dict[str, Output] = {o.name: o for o in describe_outputs(plan.program)}
@@ -42,6 +46,7 @@ class RunInfo:
             plan.settings.cycle,
             plan.origin,
             summary,
+            max_error,
         )
 
     def __eq__(self, other: object) -> bool:
@@ -59,6 +64,9 @@ class Run(eqx.Module):
         final: the state at the last time; pass it as `start=` to go on.
         status: 0 if all went well, or the code of the first failure; `cause` gives its name.
         failure_time: when that failure occurred, or NaN. Outputs are NaN from then on.
+        error: the estimated error, as a share of each output's largest magnitude. It is NaN where
+            none was made; `max_error` asks for one.
+        refined: whether the run was done again, with finer settings than those of its first try.
     """
 
     model: Model
@@ -66,6 +74,9 @@ class Run(eqx.Module):
     status: Any
     failure_time: Any
     seed: Any
+    error: Any
+    refined: Any
+    _rung: Any
     _subject: Any
     _outputs: dict[str, Any]
     _info: RunInfo = eqx.field(static=True)
@@ -80,8 +91,12 @@ class Run(eqx.Module):
 
     @property
     def settings(self) -> Settings:
-        """The numerical settings that were used."""
-        return self._info.settings
+        """The settings that were used; of an ensemble, ones as fine as any member's. Pass them as
+        `settings=` to repeat the run, also under `jit`."""
+        if is_traced(self._rung):
+            return self._info.settings
+        finest = np.reshape(self._rung, (-1, len(Rung._fields))).max(axis=0)
+        return settings_at(self._info.settings, Rung(*finest.tolist()))
 
     @property
     def units(self) -> dict[str, str]:
@@ -89,7 +104,7 @@ class Run(eqx.Module):
 
     @property
     def cause(self) -> Any:
-        """`status` in a word: ok, non-finite, negative, solver, capacity, step, stuck or range."""
+        """`status` in a word, such as ok, non-finite, negative or budget."""
         labels = np.array([cause.label for cause in Cause])[np.asarray(self.status)]
         return labels if labels.ndim else str(labels)
 
@@ -121,9 +136,7 @@ class Run(eqx.Module):
         """Every output, with named dimensions, units, parameters, status and settings."""
         from .export import as_dataset
 
-        return as_dataset(
-            self._info, self._outputs, self.model, self.seed, self.status, self.failure_time
-        )
+        return as_dataset(self, self._info, self._outputs, accuracy_columns(self))
 
     def __getitem__(self, name: str) -> Any:
         if name == "time":
@@ -148,7 +161,9 @@ class Run(eqx.Module):
         return f"{type(self).__name__} of {self._info.model_name}, {span}: " + status
 
     def _status_in_words(self) -> str:
-        return self.message
+        if not self.ok or np.isnan(self.error):
+            return self.message
+        return f"ok, estimated error {float(self.error):.1e}"
 
     def _output_lines(self) -> list[str]:
         if is_traced(self._outputs):
@@ -162,8 +177,34 @@ class Run(eqx.Module):
         return lines
 
 
+def accuracy_columns(run: Run) -> dict[str, np.ndarray]:
+    """What is saved about each member of a run with `max_error`, under names of their own."""
+    first, rung = run._info.settings, Rung(*np.moveaxis(np.asarray(run._rung, int), -1, 0))
+    if run._info.max_error is None:
+        return {}
+    slots = first.capacity if isinstance(first.capacity, Mapping) else {"": first.capacity}
+    columns = {
+        "error": np.asarray(run.error),
+        "refined": np.asarray(run.refined, np.int8),
+        "cycle": np.asarray(float(first.cycle or 0) / 2.0**rung.halvings),
+    }
+    for name, count in slots.items() if run._info.regimes else ():
+        columns[f"{name}_capacity".lstrip("_")] = np.asarray(count * 2.0**rung.doublings)
+    taken = {*run.keys(), *parameters_of(run.model), *getattr(run, "labels", ())}
+    return {f"run_{name}" if name in taken else name: x for name, x in columns.items()}
+
+
+def unrefined(members: tuple[int, ...] = ()) -> Refinement:
+    return Refinement(
+        error=np.full(members, np.nan, float_type()),
+        is_refined=np.zeros(members, bool),
+        rung=np.zeros((*members, len(Rung._fields)), np.int8),
+    )
+
+
 def run_fields(info: RunInfo, inputs: Inputs, outcome: Outcome) -> dict[str, Any]:
     """The arguments of `Run`, for one member or for many."""
+    found = outcome.refinement or unrefined(np.shape(outcome.verdict.cause))
     return {
         "model": inputs.model,
         "final": outcome.world
@@ -171,6 +212,9 @@ def run_fields(info: RunInfo, inputs: Inputs, outcome: Outcome) -> dict[str, Any
         "status": outcome.verdict.cause,
         "failure_time": outcome.verdict.time,
         "seed": inputs.seed,
+        "error": found.error,
+        "refined": found.is_refined,
+        "_rung": found.rung,
         "_subject": outcome.verdict.subject,
         "_outputs": outcome.outputs,
         "_info": info,

@@ -1,8 +1,10 @@
-"""Thresholds on time alone. A step ends where one of them switches.
+"""Thresholds that read the time. A step ends where one of them switches.
 
 Their measure may jump, as `time % 1` does, so a switch is found by sampling and repeated
 subdivision. Its derivative follows from the implicit function theorem: dt = -dφ / (∂φ/∂t).
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +17,8 @@ from .._model.views import Case
 from .cohorts import World
 from .fusion import branch, in_any_member
 from .program import Program
-from .rates import Givens
-from .shapes import Flag, Scalar
+from .rates import Givens, Unknowns, census_at, occupied
+from .shapes import Flag, Scalar, SlotFlags, Slots
 
 _PARTS = 64  # of a step; a season that is shorter than one of them may be missed
 _SUBDIVISIONS = 6  # which narrow a switch down to 64^-7 of a step, well within `hair`
@@ -74,3 +76,51 @@ def until_switch(program: Program, givens: Givens, late: Scalar) -> tuple[Scalar
     first_side = measures(fixed, late)[0] >= 0
     bracket, switches = subdivided((late, fixed.length + late))
     return branch(in_any_member(switches), located, lambda: givens.length), switches
+
+
+def until_window(
+    program: Program, y0: Unknowns, slopes: Unknowns, givens: Givens, interval: Scalar
+) -> Scalar:
+    """The share of a step to take, for thresholds that read the time beside an i-state.
+
+    Such a window could open and close unseen within one step. So the step ends just before the
+    first sample at which a cohort has changed sides, and a short one then takes it across.
+    """
+    blueprint = program.blueprint
+    places = [
+        (key, k)
+        for key in givens.world.cohorts
+        for k in blueprint.timed(key[0])
+        if key[0] in program.points or k in blueprint.populations[key[0]].watched(key[1])
+    ]
+    y0, slopes, givens = jax.lax.stop_gradient((y0, slopes, givens))
+
+    def distances(elapsed: Scalar, *, all_grow: bool) -> list[tuple[Slots, Slots]]:
+        internal = {}
+        for key, own in y0.internal.items():
+            grows = functools.reduce(jnp.logical_and, [w == 0 for w in own.width.values()], True)
+            lapse, growth = jnp.where(grows | all_grow, elapsed, 0.0), slopes.internal[key].state
+            state = {name: x + lapse * growth[name] for name, x in own.state.items()}
+            internal[key] = own._replace(state=state)
+        groups = census_at(program, elapsed, y0._replace(internal=internal), givens).groups
+        return [groups[key].distance(k) for key, k in places]
+
+    def sides(elapsed: Scalar) -> list[tuple[SlotFlags, SlotFlags]]:
+        """One cohort with a width or another is always growing across. So those stand still for the
+        first flag, and the second, that of the leading edge, counts only where it is lost."""
+        means, edges = (distances(elapsed, all_grow=flag) for flag in (False, True))
+        return [
+            (mean >= 0, (edge + jnp.abs(width) / 2 >= 0) & (key[0] not in program.points))
+            for (key, _), (mean, _), (edge, width) in zip(places, means, edges, strict=True)
+        ]
+
+    fractions = jnp.asarray(np.arange(_PARTS + 1) / _PARTS, float_type())
+    first = jnp.full((), 2.0, float_type())
+    for (key, _), (mean, edge) in zip(
+        places, jax.vmap(sides)(fractions * givens.length), strict=True
+    ):
+        changes = (mean[:-1] != mean[1:]) | (edge[:-1] & ~edge[1:])
+        changes = (changes & occupied(program, key, givens.world)[None]).reshape(_PARTS, -1)
+        first = jnp.minimum(first, jnp.min(jnp.where(changes.any(axis=1), fractions[1:], 2.0)))
+    is_near = first * givens.length <= 2.001 * interval / _PARTS
+    return jnp.minimum(jnp.where(is_near, first, first - 1 / _PARTS), 1.0)

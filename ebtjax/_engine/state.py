@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import InputError, advice, mention, unknown_name
 from .._model.blueprint import Blueprint
-from .._model.numbers import as_floats
+from .._model.numbers import as_floats, is_traced
 from .cohorts import NEWBORN, World
 
 # For each population, the first stage of each of its cohort arrays.
@@ -78,7 +78,8 @@ class State(eqx.Module):
     def __getitem__(self, member: Any) -> "State":
         if self.members is None:
             raise InputError("This is a single run's state. Use .environment or .cohorts().")
-        return jax.tree.map(lambda x: x[member], self)
+        picked = jax.tree.map(lambda x: x[member], self)
+        return picked if is_traced(picked) else with_world(picked, _without_closed(picked._world))
 
     def __repr__(self) -> str:
         slots = ", ".join(
@@ -86,6 +87,20 @@ class State(eqx.Module):
         )
         members = "" if self.members is None else f", {self.members} members"
         return f"State(time={self.time:g}{members}{', ' if slots else ''}{slots})"
+
+
+def _without_closed(world: World) -> World:
+    """Drops the slots that only made a member as wide as others."""
+    slots = {
+        name: int(np.max(np.sum(~(np.asarray(own.span) < 0), axis=-1), initial=2))
+        for name, own in world.ledgers.items()
+    }
+
+    def cut(tree: Any, population: str) -> Any:
+        return jax.tree.map(lambda x: x[..., : slots[population]], tree)
+
+    cohorts = {key: cut(own, key[0]) for key, own in world.cohorts.items()}
+    return World(world.environment, cohorts, {n: cut(x, n) for n, x in world.ledgers.items()})
 
 
 def world_of(state: State) -> World:

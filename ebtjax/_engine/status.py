@@ -17,38 +17,54 @@ class Cause(enum.IntEnum):
     STEP = 5
     STUCK = 6
     RANGE = 7
+    CYCLE = 8
+    STIFF = 9
+    BUDGET = 10
 
     @property
     def label(self) -> str:
-        return _LABELS[self]
+        return self.name.lower().replace("_", "-")
 
 
-_LABELS = ("ok", "non-finite", "negative", "solver", "capacity", "step", "stuck", "range")
-_SHORTEN = (
-    "shorten the cycle, raise `steps=`, let the steps adapt with `step_error=1e-3`, or for a "
-    'stiff model use `solver="kvaerno5"`'
-)
+_FINER = "ask for an accuracy with `max_error=1e-3`, or shorten the cycle"
 _EXPLANATIONS = {
     Cause.NON_FINITE: (
         "a rate or value is not finite ({subject}). Look for a division by zero, or a root or "
         "logarithm of a negative value; an ebt.Limit removes individuals before they get there. "
-        f"If the run blew up, {_SHORTEN}."
+        f"If the model is right, {_FINER}."
     ),
     Cause.NEGATIVE: (
         "negative numbers ({subject}). Check the signs of the rates, that none takes more than "
         'there is, and that fractions lie from 0 to 1. List a variable, or "mortality", in the '
-        f"model's `signed` if it may be negative. If the model is right, {_SHORTEN}."
+        f"model's `signed` if it may be negative. If the model is right, {_FINER}."
     ),
     Cause.SOLVER: (
-        "the solver gave up. Shorten the cycle, raise `max_steps=`, loosen the controller, or for "
-        'a stiff model use `solver="kvaerno5"`. A rate that is not finite also stops a solver.'
+        "the solver gave up, for it needed too many steps. Raise `steps=` or `max_steps=`, or for "
+        'a stiff model use `solver="kvaerno5"`. A value that grows without bound also stops it.'
+    ),
+    Cause.STIFF: (
+        "the environment changes so much faster than the individuals that the steps ran out. Use "
+        '`solver="rosenbrock"`, or the slower `solver="kvaerno5"` if i-states are fast too.'
     ),
     Cause.CAPACITY: (
         "the capacity is too small for the accuracy: cohorts that differ too much were merged "
-        "({subject}). Raise `capacity=`, for instance to twice its value. Where births come in "
-        'bursts, `merge="similar"` needs fewer slots than `merge="age"`.'
+        "({subject}). Raise `capacity=`, for instance to twice its value, or leave it out. Where "
+        'births come in bursts, `merge="similar"` needs fewer slots than `merge="age"`.'
     ),
-    Cause.STEP: f"the step is too long for how fast {{subject}} changes. To mend it, {_SHORTEN}.",
+    Cause.CYCLE: (
+        "the cycle is too long: rates differ too much within a cohort ({subject}). Ask for an "
+        "accuracy with `max_error=1e-2`, or shorten the cycle and raise `capacity=` with it."
+    ),
+    Cause.STEP: (
+        "the step is too long for how fast {subject} changes. Let the steps adapt with "
+        '`step_error=1e-3`, raise `steps=`, or for a stiff model use `solver="kvaerno5"`.'
+    ),
+    Cause.BUDGET: (
+        "the budget of work ran out before {subject} was accurate enough. The values before this "
+        "time hold. Raise `max_work=`, which counts slots times steps, for instance to 1e9, or "
+        "accept a larger error with `max_error=`. In a chaotic run no budget is enough for long: "
+        "shorten it, or keep only a summary such as a mean."
+    ),
     Cause.RANGE: (
         "the forcing of {subject} left that parameter's declared range. Keep the function inside "
         'it, or draw Noise from a "lognormal" or "uniform" distribution.'
@@ -62,10 +78,10 @@ _EXPLANATIONS = {
 
 def subjects(blueprint: Blueprint) -> list[str]:
     """What a failure can be about."""
-    names = ["a pulse", *blueprint.layout.variables, *blueprint.forced]
+    names = ["the run", "a pulse", *blueprint.layout.variables, *blueprint.forced]
     for population in blueprint.layout.populations.values():
         names += map(population.qualified, ("number", "fecundity", "mortality", *population.units))
-    return names
+    return list(dict.fromkeys([*names, *blueprint.layout.sources]))
 
 
 def explain(cause: int, subject: str, time: float) -> str:

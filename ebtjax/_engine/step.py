@@ -5,6 +5,7 @@ threshold, or where its error demands. It is taken again, shorter, if it oversho
 is too inaccurate.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,24 +14,28 @@ from jax import Array
 
 from .._model.forcing import Clock
 from .._model.model import Model
-from .._model.numbers import float_type
+from .._model.numbers import by_precision, float_type, ratio
 from .census import Census
 from .cohorts import World, is_first_slot, select
+from .discarding import guarded, with_token
 from .events import Ending, Rebounds, end_step, find_exits, foreseen_length, no_rebounds
-from .fusion import computed_once, total
+from .fusion import branch, computed_once, in_any_member, total
+from .ghosts import is_negligible
 from .integrate import held_shares, integrate
-from .monitor import Check, Monitor, any_failed, check_step, forcing_checks, record
+from .monitor import Check, Monitor, StepError, any_failed, check_step, forcing_checks, record
 from .program import Program
 from .rates import Givens, rates, unknowns_of
-from .seasons import hair, until_switch
+from .seasons import hair, until_switch, until_window
 from .shapes import Count, Flag, Scalar
 from .status import Cause
+from .stop import renumbered
 from .timetable import Stop
 from .transfers import Lapse, settled
 
-_FINEST = 2.0**-6  # the shortest stride, as a share of the way between two stops
 _MAY_BE_THE_STEP = (Cause.NON_FINITE, Cause.NEGATIVE)
-_DOUBLE_BELOW = 1 / 12  # of the allowed error; the estimate grows with the cube of the step
+_MARGIN = 0.7  # of the allowed error, which a doubled step should stay below
+# The environment is stiff once so many steps have been unstable, with this many forgiven at a stop.
+_MOST_UNSTABLE, _FORGIVEN = 64.0, 4.0
 
 
 class Progress(NamedTuple):
@@ -40,28 +45,32 @@ class Progress(NamedTuple):
     arrived: Flag
     steps: Count
     retry: Scalar  # the next step's length, after one that overshot a crossing; else infinite
-    stride: Scalar  # the share of the way that the error allows a step; a power of two
+    stride: Scalar  # the longest step that the error allows
+    unstable: Scalar  # how many steps were lately taken again because the environment is too fast
     rebounds: Rebounds
 
 
-def setting_out(program: Program, world: World, stride: Scalar | float = 1.0) -> Progress:
+def setting_out(program: Program, world: World, earlier: Progress | None = None) -> Progress:
     zero = jnp.zeros((), float_type())
     return Progress(
         elapsed=zero,
         arrived=jnp.zeros((), bool),
         steps=jnp.zeros((), jnp.int32),
         retry=zero + jnp.inf,
-        stride=zero + stride,
+        stride=earlier.stride if earlier else zero + jnp.inf,
+        unstable=jnp.maximum(earlier.unstable - _FORGIVEN, 0.0) if earlier else zero,
         rebounds=no_rebounds(program, world),
     )
 
 
 class _Attempt(NamedTuple):
     ending: Ending
+    length: Scalar  # before it was cut back to a crossing
     is_cut: Flag  # whether it was aimed short of the stop
+    is_switch: Flag  # whether it ended where a season switches
     monitor: Monitor
     checks: list[Check]
-    error: Scalar
+    error: StepError
 
 
 def take_step(
@@ -76,8 +85,14 @@ def take_step(
     """Under `vmap`, a member that has arrived or failed stands still while the others go on."""
     is_active = monitor.ok & ~progress.arrived
     clock = Clock(stop.begin + progress.elapsed, stop.piece, key)
-    tried = _attempt(program, model, clock, stop, world, monitor, progress, is_active)
-    ending = tried.ending
+    if program.adapts:
+        (own, now, start, elapsed), token = guarded((model, clock.time, world, progress.elapsed))
+        given = (clock._replace(time=now), stop, start, monitor, progress._replace(elapsed=elapsed))
+        tried = _attempt(program, own, *given, is_active)
+        ending = tried.ending._replace(world=with_token(tried.ending.world, token))
+    else:
+        tried = _attempt(program, model, clock, stop, world, monitor, progress, is_active)
+        ending = tried.ending
     if not program.has_own_steps:
         return ending.world, record(tried.monitor, tried.checks, stop.end), progress
 
@@ -89,19 +104,38 @@ def take_step(
         arrived=~(tried.is_cut | ending.crossed),
         rebounds=ending.rebounds,
     )
-    monitor, progress = select(counts, (tried.monitor, moved), (monitor, progress))
+    # Without a scale, the first steps of what grows from nothing could never be short enough.
+    kept = monitor.with_first_peaks(tried.monitor, is_active & tried.error.is_sound)
+    monitor, progress = select(counts, (tried.monitor, moved), (kept, progress))
     new, old = ((own.environment, own.cohorts) for own in (ending.world, world))
-    gives_up = ~progress.arrived & (progress.steps >= program.most_steps)
+    unstable = progress.unstable + (is_active & is_rough & tried.error.is_unstable)
+    is_stiff = monitor.resolution.yields & (unstable > _MOST_UNSTABLE)
+    gives_up = ~progress.arrived & ((progress.steps >= program.most_steps) | is_stiff)
+    excuses = [(gives_up & (unstable > _FORGIVEN), Cause.STIFF), (gives_up, Cause.SOLVER)]
     checks = [(failed & counts, cause, subject) for failed, cause, subject in tried.checks]
-    monitor = record(monitor, [*checks, (gives_up, Cause.SOLVER, "a pulse")], stop.end)
+    monitor = record(monitor, [*checks, *((*own, "the run") for own in excuses)], stop.end)
     progress = progress._replace(
         arrived=progress.arrived | ~monitor.ok,
         steps=progress.steps + 1,
         retry=jnp.where(is_rough, jnp.inf, ending.retry),
         stride=jnp.where(is_active, stride, progress.stride),
+        unstable=unstable,
     )
     environment, cohorts = select(counts, new, old)
-    return World(environment, cohorts, world.ledgers), monitor, progress
+    world = World(environment, cohorts, world.ledgers)
+    if program.has_seasonal_births:
+        now, ends_cycle = (
+            clock._replace(time=stop.begin + progress.elapsed),
+            counts & tried.is_switch,
+        )
+
+        def with_new_cohort(old: World) -> World:
+            return select(
+                ends_cycle, renumbered(program, program.census(model, now, old), old), old
+            )
+
+        world = branch(in_any_member(ends_cycle), with_new_cohort, lambda same: same, world)
+    return world, monitor, progress
 
 
 def _attempt(
@@ -116,17 +150,23 @@ def _attempt(
 ) -> _Attempt:
     length, late = stop.length - progress.elapsed, hair(stop.end, stop.length)
     length = jnp.where(is_active, length, 0.0) if program.has_own_steps else length
-    # Rounding must not leave a sliver of the way for one more step.
-    is_long = length > 1.01 * progress.stride * stop.length + late
-    is_long &= program.step_error is not None
-    length = jnp.where(is_long, progress.stride * stop.length, length)
+    is_long = jnp.zeros((), bool)
+    if program.adapts:
+        # Equal parts of the way that is left, so that results stay smooth in the parameters.
+        parts = jnp.maximum(jnp.ceil(0.999 * jax.lax.stop_gradient(length) / progress.stride), 1.0)
+        length, is_long = computed_once(length / parts), parts > 1
     givens = Givens(model, clock, length, clock.time + late, before, {})
     length, switches = until_switch(program, givens, late)
+    to_switch = length
     givens = givens._replace(length=length, season_time=clock.time + length / 2 + late)
 
     start = program.census(model, clock, before, None, givens.season_time)
     givens, y0 = givens._replace(trends=held_shares(start)), unknowns_of(program, before)
     first, is_cut = rates(program, jnp.zeros((), float_type()), y0, givens), is_long | switches
+    if any(map(program.blueprint.timed, program.blueprint.populations)):
+        share = until_window(program, y0, first, givens, stop.length)
+        length, is_cut = share * length, is_cut | (share < 1)
+        givens = givens._replace(length=length)
     if exits := find_exits(program, y0, first, givens, progress.rebounds):
         longest = jnp.minimum(foreseen_length(program, exits, stop.length), progress.retry)
         is_cut |= longest < length
@@ -140,14 +180,23 @@ def _attempt(
     world = _drop_negligible(program, ending.world, before)
     now = clock._replace(time=clock.time + ending.length)
     end = program.census(model, now, world, None, givens.season_time)
-    monitor, checks, error = check_step(program, monitor, solved, world, stop.end)
+    used = jnp.where(ending.crossed, ratio(ending.length, givens.length), 1.0)
+    monitor, checks, error = check_step(program, monitor, solved, (before, world), used, stop.end)
     world, pushed_back = _transfer(program, Lapse(start, ending.length), end, world)
     checks += [
         (flag, Cause.STUCK, program.blueprint.layout.populations[name].qualified("number"))
         for name, flag in (stuck | pushed_back).items()
     ]
     ending = ending._replace(world=world)
-    return _Attempt(ending, is_cut, monitor, forcing_checks(end) + checks, error)
+    return _Attempt(
+        ending=ending,
+        length=givens.length,
+        is_cut=is_cut,
+        is_switch=switches & (ending.length >= to_switch),
+        monitor=monitor,
+        checks=forcing_checks(end) + checks,
+        error=error,
+    )
 
 
 def _next_stride(
@@ -155,29 +204,28 @@ def _next_stride(
 ) -> tuple[Scalar, Flag]:
     """The stride to go on with, and whether the step must be taken again.
 
-    Strides only halve and double, so results stay smooth in the parameters between two changes.
+    A stride is halved or doubled, so the steps stay the same over a range of the parameters.
     """
-    if program.step_error is None:
+    if not program.adapts:
         return stride, jnp.zeros((), bool)
+    error = tried.error.relative / tried.monitor.resolution.step_error
+    length = jax.lax.stop_gradient(tried.length)
     breaks = any_failed([own for own in tried.checks if own[1] in _MAY_BE_THE_STEP])
-    is_rough = (breaks | (tried.error > program.step_error)) & (stride > _FINEST)
-    is_easy = ~breaks & (tried.error < _DOUBLE_BELOW * program.step_error) & (stride < 1)
-    is_easy &= tried.ending.length > stride * stop.length / 2
-    return stride * jnp.where(is_rough, 0.5, jnp.where(is_easy, 2.0, 1.0)), is_rough
+    is_rough = (breaks | (error > 1)) & (length > by_precision(2**-24, 2**-14) * stop.length)
+    is_easy = ~breaks & (error * 2 ** (program.solver.order(None) + 1) < _MARGIN)
+    longer = jnp.where(is_easy & (length > stride / 2), 2 * stride, stride)
+    return jnp.where(is_rough, length / 2, longer), is_rough
 
 
 def _drop_negligible(program: Program, world: World, before: World) -> World:
-    """Empties the slots whose numbers are lost in the rounding of the rounding of the total.
-
-    An emptied slot keeps its last good state: dying cohorts often leave the rates' domain.
-    """
+    """An emptied slot keeps its last good state: dying cohorts often leave the rates' domain."""
     cohorts = dict(world.cohorts)
     for name, own in program.blueprint.populations.items():
-        number = sum(total(block.number) for block in before.regimes(name))
-        least = float(jnp.finfo(float_type()).eps) ** 2 * jax.lax.stop_gradient(number)
+        numbers = functools.reduce(jnp.add, [block.number for block in before.regimes(name)])
+        number = jax.lax.stop_gradient(total(numbers))
         pairs = zip(before.regimes(name), world.regimes(name), strict=True)
         for regime, (old, new) in enumerate(pairs):
-            is_gone = is_empty = new.number <= least
+            is_gone = is_empty = is_negligible(old.number, new.number, number)
             if own.continuous and regime == 0:
                 # A share's trend can leave a sliver below zero. Negative births fail the audit.
                 is_gone &= ~is_first_slot(is_gone)

@@ -59,7 +59,7 @@ def make_stop(
     def check(monitor: Monitor) -> tuple[Monitor]:
         fixed, own = jax.lax.stop_gradient((world, model))
         monitor = check_state(program, monitor, fixed, stop.end)
-        return when(stop.audit, lambda m: (audit(survey(fixed, own), fixed, m),), monitor)
+        return when(stop.audit, lambda m: (audit(program, survey(fixed, own), fixed, m),), monitor)
 
     if program.blueprint.pulses or (program.blueprint.forced and program.points):
         world, monitor = when(stop.pulses.any() | stop.is_break, interrupt, world, monitor)
@@ -71,24 +71,29 @@ def make_stop(
         lambda: jnp.zeros(row_size(program), float_type()),
     )
     if any(own.continuous for own in program.blueprint.populations.values()):
-        (world,) = when(stop.renumber, lambda w: (_renumber(program, survey(w), w),), world)
+        (world,) = when(stop.renumber, lambda w: (renumbered(program, survey(w), w),), world)
     return world, monitor, row
 
 
-def _renumber(program: Program, census: Census, world: World) -> World:
+def renumbered(program: Program, census: Census, world: World) -> World:
     """All cohorts shift up, and an empty boundary cohort opens in the first slot."""
     for name, own in program.blueprint.populations.items():
         if own.continuous:
             new = placed(census, name, [census.no_newborns(name)], points=name in program.points)
             train = (world.regimes(name), world.ledgers[name])
-            world = world.with_regimes(name, *add_newborns(train, new, program.merge_of(name)))
+            merge, is_immature = program.merge_of(name), None
+            if merge == "similar" and len(own.stages) > 1 and name not in program.points:
+                groups, last = census.groups_of(name), own.stages[-1]
+                immature = sum(g.cohorts.number * (1 - g.reached(last)) for g in groups)
+                is_immature = jnp.asarray(immature) > 0
+            world = world.with_regimes(name, *add_newborns(train, new, merge, is_immature))
     return world
 
 
 def _pulse(
     program: Program, position: int, survey: Survey, world: World, was_negative: Flag
 ) -> tuple[World, Flag]:
-    world = round_clocks(program, world)
+    world = round_clocks(program, position, world)
     world, is_negative = apply_pulse(program, position, survey(world), world)
     return _follow_thresholds(program, survey, world), was_negative | is_negative
 

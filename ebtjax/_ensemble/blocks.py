@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import pickle
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,12 +13,14 @@ import numpy as np
 
 from .._configure import configure
 from .._engine.loop import Outcome
+from .._engine.refined import Gathering
 from .._errors import InputError, SolverError, advice, import_extra
 from .._model.model import Model
 from .._model.numbers import float_type
 from .digest import digest_of, model_fingerprints, software, summary_fingerprint
 from .expressions import Fingerprint
 from .members import Members
+from .progress import Advance
 from .sweep import Sweep
 
 _BLOCK_BYTES = 2**25
@@ -66,12 +68,12 @@ def computed_blocks(
     members: Members,
     blocks: Sequence[range],
     client: Any,
-    advance: Callable[[int], None],
+    advance: Advance,
 ) -> Iterator[Blocks]:
     """Each block with its outcome, in any order. Leaving the context cancels the rest."""
     if client is None:
         yield (
-            (rows, sweep.run(members.take(np.array(rows)), first=rows.start, on_chunk=advance))
+            (rows, sweep.run(members.take(np.array(rows)), first=rows.start, advance=advance))
             for rows in blocks
         )
     else:
@@ -79,18 +81,15 @@ def computed_blocks(
             yield each
 
 
-def gathered(
-    job: Job, sweep: Sweep, members: Members, client: Any, advance: Callable[[int], None]
-) -> Outcome:
+def gathered(job: Job, sweep: Sweep, members: Members, client: Any, advance: Advance) -> Outcome:
     """Like `sweep.run`, on a cluster."""
     size = block_size(sweep, members.count, client)
     blocks = [range(members.count)[k : k + size] for k in range(0, members.count, size)]
-    whole = jax.tree.map(lambda x: np.empty((members.count, *x.shape), x.dtype), sweep.shapes)
+    whole = Gathering(sweep.shapes, members.count)
     with computed_blocks(job, sweep, members, blocks, client, advance) as outcomes:
         for rows, outcome in outcomes:
-            for target, part in zip(*map(jax.tree.leaves, (whole, outcome)), strict=True):
-                target[rows.start : rows.stop] = part
-    return whole
+            whole.put(slice(rows.start, rows.stop), outcome)
+    return whole.outcome
 
 
 def _on_cluster(
@@ -99,7 +98,7 @@ def _on_cluster(
     members: Members,
     blocks: Sequence[range],
     client: Any,
-    advance: Callable[[int], None],
+    advance: Advance,
 ) -> Any:
     distributed = import_extra("distributed", "cluster")
     from .shipping import shipped  # it needs cloudpickle, which comes with distributed
@@ -121,8 +120,9 @@ def _on_cluster(
                 return
             for future in distributed.wait(list(running), return_when="FIRST_COMPLETED").done:
                 leaves, rows = future.result(), running.pop(future)
-                advance(len(rows))
-                yield rows, jax.tree.structure(sweep.shapes).unflatten(leaves)
+                outcome = jax.tree.structure(sweep.shapes).unflatten(leaves)
+                advance(len(rows), int(outcome.refinement.is_refined.sum()))
+                yield rows, outcome
     except distributed.KilledWorker as error:
         raise SolverError(
             "The same block was on several workers as they died. "

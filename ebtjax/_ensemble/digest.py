@@ -14,8 +14,9 @@ from .._engine.run import Run, RunInfo, run_fields
 from .._model.forcing import Clock
 from .._model.functions import evaluated, point_of
 from .._model.numbers import float_type
+from .batch import Summary
 from .expressions import Fingerprint, fingerprints
-from .sweep import Summary, Sweep
+from .sweep import Sweep
 
 _PACKAGE = Path(__file__).parents[1]
 _TRACING = ("_model/*.py", "models/*.py", "_ensemble/digest.py", "_ensemble/expressions.py")

@@ -1,20 +1,27 @@
 """`ensemble`: one model, many parameter sets or starts, run as a vectorised sweep."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from .._engine.simulate import (
+    asks_accuracy,
+    outside_transformations,
+    plain_values,
+    without_settings,
+)
 from .._engine.state import State
 from .._errors import InputError, advice, mention
 from .._model.model import Model
 from .._model.numbers import is_traced, is_tracing
 from .._model.probe import as_arrays
+from .batch import Summary
 from .blocks import Job, gathered
-from .members import checked_members
+from .members import Members, checked_members
 from .progress import progress_bar
 from .result import Ensemble, as_ensemble, heading_of
-from .sweep import Summary
 
 
 def ensemble(
@@ -34,6 +41,7 @@ def ensemble(
 ) -> Ensemble:
     """Run a model once for each row of `members`, in chunks over every core or device.
 
+    Each member is refined by itself, as in `simulate`, and only it pays for that.
     A member that fails has NaN outputs from then on, and neither stops nor changes the others.
 
     Args:
@@ -54,19 +62,37 @@ def ensemble(
     table = checked_members(as_arrays(model), members, start)
     options |= {"summary": summary, "keep_final": keep_final, "chunk": chunk, "devices": devices}
     job = Job(model, times, start if table.start is None else None, options)
+    if is_traced((model, table.values, table.start, start, options)) or is_tracing():
+        sweep = _with_chosen_settings(job, table).sweep(table)
+        return as_ensemble(sweep, table, sweep.batch.run_traced(table))
     sweep = job.sweep(table)
-    if is_traced((table.values, table.start, sweep.plan.inputs)) or is_tracing():
-        return as_ensemble(sweep, table, sweep.run_traced(table))
     refuse_beyond_memory(table.count * sweep.bytes_per_member)
     with progress_bar(table.count, progress) as advance:
         if client is None:
-            outcome = sweep.run(table, on_chunk=advance)
+            outcome = sweep.run(table, advance=advance)
         else:
             outcome = gathered(job, sweep, table, client, advance)
     runs = as_ensemble(sweep, table, outcome)
     if check and not runs.ok.all():
         warnings.warn(heading_of(runs), stacklevel=2)
     return runs
+
+
+def _with_chosen_settings(job: Job, table: Members) -> Job:
+    """Under a transformation all members share one setting, which must do for the hardest."""
+    if not asks_accuracy(job.model, job.options):
+        return job
+    model, start, options, values, starts = plain_values(
+        (job.model, job.start, dict(job.options), table.values, table.start)
+    )
+    plain = dataclasses.replace(table, values=values, start=starts)
+    with outside_transformations():
+        sweep = Job(model, job.times, start, options).sweep(plain)
+        runs = as_ensemble(sweep, plain, sweep.run(plain))
+    if not runs.ok.all():
+        warnings.warn(heading_of(runs), stacklevel=3)
+    chosen = without_settings(job.options) | {"settings": runs.settings}
+    return dataclasses.replace(job, options=chosen)
 
 
 def refuse_beyond_memory(needed: int) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._engine.export import unit_attributes
 from .._engine.loop import Outcome
-from .._engine.run import Run, RunInfo, run_fields
+from .._engine.run import Run, RunInfo, accuracy_columns, run_fields
 from .._errors import InputError
 from .._model.fields import parameters_of
 from .._model.model import with_values
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 class Ensemble(Run):
     """A `Run` with a leading axis of members: `runs["food"]` has shape (member, time).
 
-    `ok`, `status`, `cause` and `failure_time` have one value for each member. With `summary=`,
-    the outputs are the summary's values, with shape (member,).
+    `ok`, `status`, `cause`, `failure_time`, `error` and `refined` have one value for each member.
+    With `summary=`, the outputs are the summary's values, with shape (member,).
 
     Attributes:
         parameters: the values that differ between members, by name.
@@ -58,6 +58,9 @@ class Ensemble(Run):
             status=self.status[index],
             failure_time=self.failure_time[index],
             seed=self.seed,
+            error=self.error[index],
+            refined=self.refined[index],
+            _rung=self._rung[index],
             _subject=self._subject[index],
             _outputs={name: x[index] for name, x in self._outputs.items()},
             _info=self._info,
@@ -70,6 +73,7 @@ class Ensemble(Run):
         single = {name: x for name, x in (self.parameters | self._outputs).items() if x.ndim == 1}
         status = {"status": self.cause, "failure_time": self.failure_time}
         columns = {"member": np.arange(len(self))} | self.labels | single | status
+        columns |= accuracy_columns(self)
         return pandas.DataFrame({name: np.asarray(x) for name, x in columns.items()})
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -89,12 +93,17 @@ class Ensemble(Run):
         return len(self.status)
 
     def _status_in_words(self) -> str:
+        refined, errors = int(np.sum(self.refined)), np.asarray(self.error)[np.asarray(self.ok)]
+        effort = f", {refined} refined" if refined else ""
+        if self._info.max_error is not None and errors.size:
+            effort = f", {refined} refined, largest estimated error {errors.max():.1e}"
         if not self.failures:
-            return f"{len(self)} members, all ok"
+            return f"{len(self)} members, all ok{effort}"
         causes = ", ".join(f"{count} {cause}" for cause, count in self.failures.items())
         first = int(np.argmin(self.ok))
         failed = sum(self.failures.values())
-        return f"{failed} of {len(self)} members failed ({causes}). Member {first}: " + self.message
+        counts = f"{failed} of {len(self)} members failed ({causes}){effort}"
+        return f"{counts}. Member {first}: " + self.message
 
 
 def heading_of(runs: Ensemble) -> str:
@@ -103,6 +112,7 @@ def heading_of(runs: Ensemble) -> str:
 
 
 def as_ensemble(sweep: Sweep, members: Members, outcome: Outcome) -> Ensemble:
-    info = RunInfo(sweep.plan, summary=tuple(outcome.outputs) if sweep.summarises else None)
+    summary = tuple(outcome.outputs) if sweep.summarises else None
+    info = RunInfo(sweep.plan, summary, sweep.ladder.max_error)
     fields = run_fields(info, sweep.plan.inputs._replace(model=sweep.model), outcome)
     return Ensemble(**fields, parameters=dict(members.values), labels=dict(members.labels))

@@ -17,6 +17,7 @@ import cloudpickle
 import equinox as eqx
 
 from .._errors import InputError
+from .._model.density import Cut
 
 _MADE_WITH_THE_CLASS = frozenset({
     "__module__", "__annotations__", "__abstractmethods__", "_abc_impl", "__abstractvars__",
@@ -58,6 +59,8 @@ def _is_own(module: Any) -> bool:
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, Cut):  # so that a worker cuts a density as finely as this process would
+            return Cut, (obj.recipe, obj.columns)
         if not (isinstance(obj, type) and issubclass(obj, eqx.Module)) or _is_installed(obj):
             return super().reducer_override(obj)
         annotated = inspect.get_annotations(obj)

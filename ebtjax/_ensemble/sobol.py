@@ -11,10 +11,10 @@ from .._model.forcing import Noise
 from .._model.model import Model, forcings_of
 from .._model.numbers import rounding_margin
 from .._model.probe import as_arrays
+from .batch import Summary
 from .designs import check_size, checked_ranges, scaled, sobol_points
 from .ensemble import ensemble
 from .result import Ensemble, heading_of
-from .sweep import Summary
 
 if TYPE_CHECKING:
     import pandas

@@ -101,9 +101,25 @@ class Blueprint:
     needs: Mapping[str, set[str]]
     default_start: Mapping[str, Any]
 
+    @property
+    def reads_time(self) -> bool:
+        reads = [r.environment for own in self.populations.values() for r in own.reads.values()]
+        return bool(self.forced) or any("time" in names for names in (*reads, *self.needs.values()))
+
     def seasons(self, population: str) -> list[int]:
         """The positions of a population's thresholds that depend on nothing but time."""
         return self._seasons[population]
+
+    def timed(self, population: str) -> list[int]:
+        """The positions of its other thresholds that read the time, beside something else."""
+
+        def involve_time(names: set[str]) -> bool:
+            derived = (name for name in names if self.layout.sources[name].kind == "derived")
+            return "time" in names or any(involve_time(self.needs[name]) for name in derived)
+
+        own = self.populations[population]
+        others = set(range(len(own.layout.thresholds))) - set(self.seasons(population))
+        return [k for k in sorted(others) if involve_time(own.reads["threshold", k].environment)]
 
     @cached_property
     def _seasons(self) -> dict[str, list[int]]:

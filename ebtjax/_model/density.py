@@ -15,8 +15,9 @@ So a gentle density f gets equal widths, and a peak gets most cohorts. For the p
 """
 
 import contextlib
+import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -49,7 +50,8 @@ def density(function: Function, *, cohorts: int = 64, **i_states: Any) -> dict[s
     `start={"food": 0.2, **density(lambda x: 5 * jnp.exp(-x), length=(0.6, 3.0))}`
 
     The cohorts are of equal width, unless the density is steep or has narrow peaks. They are then
-    narrower where the individuals are.
+    narrower where the individuals are. A run with slots to spare cuts a start finer, as long as the
+    columns are passed on as they are.
 
     Args:
         function: individuals per unit of the i-state whose range is given.
@@ -62,7 +64,7 @@ def density(function: Function, *, cohorts: int = 64, **i_states: Any) -> dict[s
             "density needs one or more cohorts and the range of exactly one i-state, as in "
             "density(function, length=(0.6, 3.0))."
         )
-    name = ranges[0]
+    name, recipe = ranges[0], functools.partial(density, function, **i_states)
     lowest, highest = i_states.pop(name)
     if not is_traced((lowest, highest)):
         lowest, highest = float(lowest), float(highest)
@@ -89,7 +91,45 @@ def density(function: Function, *, cohorts: int = 64, **i_states: Any) -> dict[s
             ends = ((mean + side * width / 2).clip(lowest, highest) for side in (-1, 1))
             low, high = (_at_each(value, end) for end in ends)
             columns[f"{other}_width"] = high - low
-    return columns
+    if any(np.ndim(value) for value in i_states.values() if not callable(value)):
+        return columns
+    return {Cut(recipe, columns): columns.pop("number")} | columns
+
+
+class Cut(str):
+    """The key "number" of a density's columns, which remembers how to cut them again. It is a key
+    because that is what survives `{"food": 0.2, **density(...)}`."""
+
+    recipe: Callable[..., dict[str, Any]]
+    columns: dict[str, Any]
+
+    def __new__(cls, recipe: Callable[..., dict[str, Any]], columns: dict[str, Any]) -> "Cut":
+        key = super().__new__(cls, "number")
+        key.recipe = recipe
+        key.columns = {n: x.copy() if isinstance(x, np.ndarray) else x for n, x in columns.items()}
+        return key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, ("number",)  # a recipe may hold a lambda, which pickle refuses
+
+    def is_intact_in(self, start: Mapping[str, Any]) -> bool:
+        def is_same(now: Any, then: Any) -> bool:
+            return now is then or (not is_traced((now, then)) and np.array_equal(now, then))
+
+        others = [x for n, x in start.items() if n not in self.columns and not hasattr(x, "items")]
+        is_alone = all(np.size(x) == 1 for x in others)
+        return is_alone and all(is_same(start.get(n), x) for n, x in self.columns.items())
+
+
+def cut_finer(start: Any, factor: int) -> Any:
+    """A start whose densities are cut into `factor` times as many cohorts."""
+    if factor == 1 or not isinstance(start, Mapping):
+        return start
+    finer = {name: cut_finer(value, factor) for name, value in start.items()}
+    for key in start:
+        if isinstance(key, Cut) and key.is_intact_in(start):
+            finer |= key.recipe(cohorts=factor * len(start[key]))
+    return finer
 
 
 def _first_mesh(cohorts: int) -> np.ndarray:

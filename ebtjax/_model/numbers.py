@@ -68,12 +68,13 @@ def ratio(numerator: Any, denominator: Any) -> Array:
     return jnp.where(usable, (numerator * inverse) / (denominator * inverse), 0.0)
 
 
-def nearby_decimal(value: Array) -> Array:
-    """The short decimal from which a value differs only by rounding, or else the value."""
+def nearby_decimal(value: Array, most: float = np.inf) -> Array:
+    """The short decimal from which a value differs only by rounding, and by no more than `most`;
+    or else the value."""
     fixed = jax.lax.stop_gradient(value)
     powers = jnp.asarray([10.0**k for k in range(int(by_precision(23, 11)))], float_type())
     places = by_precision(6, 2) - jnp.floor(jnp.log10(jnp.abs(fixed) + np.finfo(value.dtype).tiny))
     scale = powers[jnp.clip(places, 0, len(powers) - 1).astype(jnp.int32)]
     rounded = jnp.round(fixed * scale) / scale
-    is_near = jnp.abs(rounded - fixed) <= 10 * rounding_margin() * jnp.abs(fixed)
+    is_near = jnp.abs(rounded - fixed) <= jnp.minimum(10 * rounding_margin() * jnp.abs(fixed), most)
     return jnp.where(is_near, rounded, fixed) + (value - fixed)

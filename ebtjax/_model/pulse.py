@@ -30,6 +30,10 @@ class Schedule:
         """The interval of a pulse that repeats for ever, as the analyses need it to."""
         return self.interval if (self.first, self.last) == (-math.inf, math.inf) else None
 
+    @property
+    def shortest_gap(self) -> float:
+        return self.interval or float(np.diff(self.at).min(initial=math.inf))
+
     def times(self, first: float, last: float) -> np.ndarray:
         """All its times from `first` to `last`, and perhaps some beyond them."""
         if self.interval is None:
@@ -48,7 +52,8 @@ class Pulse:
     `every=1, first=3`. No pulse occurs after `last`.
 
     Each effect is a function, or the value that the function would return. All of them see the
-    state just before the pulse. Pulses that coincide act in the order in which they are listed.
+    state just before the pulse, except that `arrival` sees the i-states after `change`. Pulses that
+    coincide act in the order in which they are listed.
 
     Attributes:
         offspring: of `(i, env)`; newborns per individual, in any form that `fecundity` may return.

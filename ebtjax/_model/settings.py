@@ -19,8 +19,9 @@ class Settings:
         capacity: cohort slots for each population and state at birth; a mapping gives each
             population its own. A model's default grows with a shorter cycle or a large start.
         steps: solver steps in each cycle.
-        solver: "ralston" (fused, third order), "rk4" (fused), "euler", "tsit5" (adaptive),
-            "kvaerno5" (adaptive and implicit, for stiff models), or any diffrax solver.
+        solver: "ralston" (fused, third order), "rk4" (fused), "rosenbrock" (fused, for a fast
+            environment), "euler", "tsit5", "kvaerno5" (implicit, for fast i-states), or any
+            diffrax solver.
         controller: a diffrax step-size controller. Its `atol` is relative to each variable's
             magnitude. Stock solvers that estimate their error adapt to 1e-6 by default.
         max_steps: the most that an adaptive solver may take within one step.
@@ -31,8 +32,9 @@ class Settings:
             smooth in the parameters.
         tolerance: the estimated relative error, from merging or from one fixed step, at which a
             run fails. `math.inf` turns both checks off.
-        step_error: if given, the fused solvers halve a step while its estimated error, relative
-            to a variable's peak, is above this, or while it would make the run fail.
+        step_error: the fused solvers halve a step while its estimated error, relative to a
+            variable's peak, is above this, or while it would make the run fail. By default it is a
+            twentieth of `tolerance`. `math.inf` keeps the steps fixed, as the book's scheme does.
     """
 
     cycle: float | None = None
@@ -63,6 +65,11 @@ class Settings:
         for name, choices in (("scheme", ("width", "book")), ("merge", ("similar", "age"))):
             if getattr(self, name) not in choices:
                 raise InputError(unknown_name(name, getattr(self, name), choices))
+
+    @property
+    def allowed_step_error(self) -> float:
+        by_default = math.inf if self.scheme == "book" else self.tolerance / 20
+        return by_default if self.step_error is None else self.step_error
 
     def replace(self, **changes: Any) -> "Settings":
         """A copy with some fields changed. A change to `None` leaves the field as it is."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import InputError, unknown_name
 from .calling import call_user
+from .density import cut_finer
 from .layout import Layout, PopulationLayout
 from .model import Model
 from .numbers import as_floats, is_traced
@@ -33,7 +34,7 @@ def flat_start(layout: Layout, start: Any, what: str = "The start") -> dict[str,
         if name in layout.populations and hasattr(value, "items"):
             flat |= {layout.populations[name].qualified(key): v for key, v in value.items()}
         else:
-            flat[name] = value
+            flat[str(name)] = value
     for name, value in flat.items():
         if name not in owners and name not in layout.variables:
             known = [*layout.variables, *owners]
@@ -44,9 +45,9 @@ def flat_start(layout: Layout, start: Any, what: str = "The start") -> dict[str,
     return flat
 
 
-def default_start(layout: Layout, model: Model) -> dict[str, Any]:
+def default_start(layout: Layout, model: Model, finer: int = 1) -> dict[str, Any]:
     where = f"{layout.name}.start"
-    return flat_start(layout, call_user(where, model.start), where)
+    return flat_start(layout, cut_finer(call_user(where, model.start), finer), where)
 
 
 def combine_starts(
@@ -95,7 +96,7 @@ def cohort_columns(population: PopulationLayout, given: Any, what: str) -> dict[
         if key not in cohort_keys(population):
             raise InputError(f"{what}: {unknown_name('column', key, cohort_keys(population))}")
         value = _stage_positions(population, value) if key == "stage" else value
-        columns[key] = as_floats(value, f"{what}: {key}")
+        columns[str(key)] = as_floats(value, f"{what}: {key}")
     count = cohort_count(population, {key: v.shape for key, v in columns.items()}, what)
     return {key: jnp.broadcast_to(value, (count,)) for key, value in columns.items()}
 

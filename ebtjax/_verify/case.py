@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._accuracy.measures import Series, observed_order, worst_error
+from .._engine.plan import make_plan
 from .._engine.simulate import simulate
 from .._model.model import Model
 
@@ -58,11 +59,11 @@ class Case:
         """
         model = self.model if model is None else model
         rows = np.arange(_ROWS * (len(self.times) - 1) + 1) * (coarser * self.every / _ROWS)
-        options: dict[str, Any] = {}
+        options: dict[str, Any] = {"settings": model.settings}  # as they are, with no refinement
         if coarser > 1:
-            options = {"cycle": coarser * (model.settings.cycle or 0), "tolerance": math.inf}
-            if model.settings.step_error is not None:  # steps that adapt must coarsen too
-                options["step_error"] = coarser**3 * model.settings.step_error
+            options |= {"cycle": coarser * (model.settings.cycle or 0), "tolerance": math.inf}
+            # Steps that adapt must coarsen too.
+            options["step_error"] = coarser**4 * make_plan(model, rows).settings.allowed_step_error
         run = simulate(model, rows, check=False, **options)
         kept = slice(0, _ROWS // coarser * (len(self.times) - 1) + 1, _ROWS // coarser)
         outputs = {name: np.asarray(run[name])[kept] for name in ("time", *run)}

@@ -73,7 +73,7 @@ def test_unusable_tables_are_refused(run, table, columns, message):
 
 
 def test_a_failed_run_is_refused():
-    failed = ebt.simulate(HarvestedLogistic(r=1e4), TIMES, check=False)
+    failed = ebt.simulate(HarvestedLogistic(r=1e4), TIMES, step_error=np.inf, check=False)
     with pytest.raises(ebt.SolverError, match="cannot be compared"):
         ebt.compare(failed, {"time": TIMES, "stock": TIMES})
 

@@ -46,7 +46,7 @@ def test_a_run_that_is_accurate_enough_keeps_its_settings():
 
 def test_a_run_that_breaks_down_gets_settings_that_work():
     model = HarvestedLogistic(r=10.0)
-    study = ebt.convergence(model, YEARS, cycle=0.5)
+    study = ebt.convergence(model, YEARS, cycle=0.5, step_error=np.inf)
     assert study.error == np.inf
     assert "The run fails" in repr(study)
     assert true_error(model, cycle=study.cycle) < 1e-3
@@ -54,7 +54,7 @@ def test_a_run_that_breaks_down_gets_settings_that_work():
 
 def test_a_model_that_fails_at_any_cycle_is_reported():
     with pytest.raises(ebt.SolverError, match="fails even at cycle"):
-        ebt.convergence(HarvestedLogistic(r=1e6), YEARS, cycle=0.5)
+        ebt.convergence(HarvestedLogistic(r=1e6), YEARS, cycle=0.5, step_error=np.inf)
 
 
 @pytest.mark.parametrize(

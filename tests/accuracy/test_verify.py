@@ -14,7 +14,7 @@ from ebtjax.models import HarvestedLogistic
         ({"model": HarvestedLogistic(h=0.4001)}, "error is above"),
         ({"answer": lambda times: {"stock": np.nan * times}}, "error is above"),
         ({"least_order": 3.5}, "order is below"),
-        ({"model": HarvestedLogistic(r=1e4)}, "At time"),
+        ({"model": HarvestedLogistic(r=1e6)}, "At time"),
     ],
 )
 def test_a_wrong_run_is_a_failure(change, failure):

@@ -38,7 +38,7 @@ class Allee(ebt.Model):
 
 
 def test_the_normal_form_of_a_hopf_point():
-    found = ebt.attractors(Hopf(), {"a": [-1, -1e-3, 0.25, 4, 1e9]}, transient=40)
+    found = ebt.attractors(Hopf(), {"a": [-1, -1e-3, 0.25, 4, 1e9]}, transient=40, steps=1)
     assert found.verdict.tolist() == ["steady", "undecided", "cycling", "cycling", "failed"]
     assert found.ok.tolist() == [True] * 4 + [False]
     assert_allclose(found.period, [np.nan, np.nan, *[2 * np.pi / 3] * 2, np.nan], rtol=1e-3)

@@ -12,7 +12,9 @@ SWEEP = "sweep DECAY --until 2 --every 1"
 
 def test_a_table_gives_rows_by_member_and_time_and_a_table_of_members(cli):
     Path("in.csv").write_text("id;K;note\n7;0,25;=1+1\n9;1000;b\n3;1;c\n")
-    outcome = cli(f"{SWEEP} --table in.csv --label id --out out.csv --plot out.png")
+    outcome = cli(
+        f"{SWEEP} --table in.csv --label id --step-error inf --out out.csv --plot out.png"
+    )
     assert "1 of 3 members failed (1 " in outcome.err and "'note'" in outcome.err
     table, members = pd.read_csv("out.csv"), pd.read_csv("out.members.csv")
     assert list(table) == ["member", "time", "stock"]
@@ -29,7 +31,9 @@ def test_the_table_of_members_is_not_overwritten_either(cli):
 
 
 def test_a_sweep_in_which_all_fail_is_an_error(cli):
-    assert "2 of 2 members failed" in cli(f"{SWEEP} --grid k=1e3,2e3", status=1).err
+    assert (
+        "2 of 2 members failed" in cli(f"{SWEEP} --grid k=1e3,2e3 --step-error inf", status=1).err
+    )
 
 
 @pytest.mark.parametrize("name", ["out.nc", "out.zarr"])

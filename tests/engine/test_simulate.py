@@ -140,8 +140,8 @@ def test_a_run_split_in_two_equals_the_whole():
         np.testing.assert_allclose(second[name], whole[name][100:], rtol=1e-11)
     with pytest.raises(ebt.InputError, match=r"state at time 99\.3.*as_start"):
         ebt.simulate(daphnia(), times, start=first.final)
-    with pytest.raises(ebt.InputError, match="takes 64 slots"):
-        ebt.simulate(daphnia(), times[100:], start=first.final, capacity=32)
+    fewer = ebt.simulate(daphnia(), times[100:], start=first.final, capacity=32)
+    np.testing.assert_allclose(fewer["number"], whole["number"][100:], rtol=0.01)
 
 
 class Drifters(ebt.Model):

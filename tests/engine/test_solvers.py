@@ -131,7 +131,7 @@ def test_differentiating_the_books_scheme_warns():
 def test_steps_are_halved_for_the_members_that_need_it():
     rates, times = np.array([1.0, 40.0, 200.0]), np.arange(0, 2.1, 0.5)
     exact = 1 / (1 + 9 * np.exp(-np.outer(rates, times)))
-    fixed = ebt.ensemble(Logistic(), {"rate": rates}, times, check=False)
+    fixed = ebt.ensemble(Logistic(), {"rate": rates}, times, step_error=np.inf, check=False)
     adapted = ebt.ensemble(Logistic(), {"rate": rates}, times, step_error=1e-4)
     assert fixed.ok.tolist() == [True, False, False]
     np.testing.assert_allclose(adapted["x"], exact, atol=3e-4)

@@ -10,8 +10,9 @@ import pytest
 
 import ebtjax as ebt
 from ebtjax._engine.legs import run_leg
+from ebtjax._ensemble.batch import chunk_for
 from ebtjax._ensemble.members import checked_members
-from ebtjax._ensemble.sweep import Sweep, chunk_for
+from ebtjax._ensemble.sweep import Sweep
 
 TIMES = np.arange(5.0)
 
@@ -67,14 +68,16 @@ def test_each_failure_has_its_time_and_cause_and_leaves_the_others_alone():
         "turnover": [0, 0, 0, 0, 15],
     }
     with pytest.warns(UserWarning, match="4 of 5 members failed"):
-        runs = ebt.ensemble(Decay(), table, TIMES)
+        runs = ebt.ensemble(Decay(), table, TIMES, step_error=np.inf)
     assert list(runs.cause) == ["ok", "non-finite", "negative", "negative", "step"]
     assert runs.failures == {"non-finite": 1, "negative": 2, "step": 1}
     np.testing.assert_allclose(runs.failure_time, [np.nan, 2.6, 1.3, 0.1, 0.1])
     np.testing.assert_array_equal(np.isnan(runs["number"][1]), TIMES > 2.6)
     assert "(food)" in runs.member(2).message
     assert "(fecundity)" in runs.member(3).message
-    alone = ebt.ensemble(Decay(), {name: column[:1] for name, column in table.items()}, TIMES)
+    alone = ebt.ensemble(
+        Decay(), {name: column[:1] for name, column in table.items()}, TIMES, step_error=np.inf
+    )
     np.testing.assert_array_equal(runs["number"][0], alone["number"][0])
     np.testing.assert_allclose(runs["number"][0], np.exp(-0.3 * TIMES), rtol=1e-4)
 
@@ -103,7 +106,11 @@ def test_own_starts_resuming_and_summaries():
 
 def test_gradients_through_an_ensemble_and_of_a_failed_run():
     mu = jnp.array([0.1, 0.2, 500.0])
-    slopes = jax.grad(lambda mu: ebt.ensemble(Plain(), {"mu": mu}, TIMES)["x"][:, -1].sum())(mu)
+
+    def ends(mu):
+        return ebt.ensemble(Plain(), {"mu": mu}, TIMES, step_error=np.inf)["x"][:, -1].sum()
+
+    slopes = jax.grad(ends)(mu)
     np.testing.assert_allclose(slopes, [-4 * np.exp(-0.4), -4 * np.exp(-0.8), np.nan], rtol=1e-6)
 
 
@@ -136,7 +143,7 @@ def test_a_chunk_is_sized_by_its_working_memory_though_only_a_summary_is_kept():
     members, times = checked_members(Decay(), {"mu": np.ones(10**5)}), np.arange(10.0**5)
     sweep = Sweep(Decay(), members, times, summary=lambda run: {"last": run["number"][-1]})
     assert sweep.bytes_per_member < 10**4
-    assert sweep.working_bytes() > 8 * len(times)
+    assert sweep.batch.working_bytes() > 8 * len(times)
 
 
 def test_several_devices_give_one_devices_results_and_importing_changes_nothing():

@@ -66,7 +66,9 @@ class Instant:
         """The i-states of those whom a pulse moves, which are otherwise as in `staying`."""
         rules, env = self.rules.populations[population], self.env(population)
         rule = ("arrival", position)
-        return self._each(population, lambda i: rules.apply(rule, i, env), otherwise=staying)
+        return self._each(
+            population, lambda i: rules.apply(rule, i, env), state=staying, otherwise=staying
+        )
 
     def summed(self, population: str, each: Any, among: Any = True) -> Array:
         """The sum over individuals, along the first axis of `each`."""

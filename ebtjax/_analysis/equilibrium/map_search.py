@@ -113,7 +113,9 @@ def judge(period_map: PeriodMap, usual: Vector, last: Iterate[MapAttempt]) -> An
     grows = gains & jnp.any(can_grow(jacobian, rare, through=rare))
     rank = jnp.where(grows, Rank.INVADABLE, jnp.where(jnp.any(absent), Rank.CLOSED, rank))
 
-    is_coarse = period_map.lumping_error(point) > _LUMPING_SHARE * period_map.plan.tolerance
+    is_coarse = (
+        period_map.lumping_error(point) > _LUMPING_SHARE * period_map.plan.settings.tolerance
+    )
     trouble = jnp.where((seen.cause == 0) & is_coarse & ~absent.all(), Cause.CAPACITY, seen.cause)
     # A run that fails where Newton's method has strayed says nothing about the model.
     broke_in_warm_up = ~jnp.isfinite(seen.image).all() & jnp.isinf(last.state.size)

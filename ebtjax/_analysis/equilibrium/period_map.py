@@ -17,6 +17,7 @@ from ..._engine.cohorts import NEWBORN, Cohorts, Ledger, World, pool
 from ..._engine.founders import first_world, stored_world
 from ..._engine.loop import run_member
 from ..._engine.plan import make_plan
+from ..._engine.simulate import chosen_plan
 from ..._errors import InputError
 from ..._model.forcing import Clock, Table
 from ..._model.model import Model, forcings_of
@@ -26,6 +27,8 @@ from ..numerics.arrays import NO, ZERO, Count, Flag, Parameters, Scalar, Vector,
 from ..structure import SAME_TIME, Structure, common_period, is_multiple
 
 _LATER_PERIODS = (1.0, 7.0, 1000.0)  # that must equal the first: the last shows a slow trend
+
+_TRIAL_PERIODS = 8
 
 
 class Image(NamedTuple):
@@ -63,7 +66,13 @@ class PeriodMap:
         parameters, own = np.ones(structure.size), structure.blueprint.populations
         model, sources = structure.model(parameters), structure.layout.sources
         given: dict[str, Any] = {n: dict(x) if isinstance(x, tuple) else x for n, x in changes}
-        cycle = model.settings.replace(**given).cycle
+        settings = model.settings.replace(**given)
+        if settings.cycle is None:  # as the first periods from the model's own start need them
+            times = np.linspace(0.0, _TRIAL_PERIODS * period, 4 * _TRIAL_PERIODS + 1)
+            settings = chosen_plan(model, times, **given | {"merge": "age"}).settings
+            given = vars(settings) | {"capacity": settings.capacity if own else None}
+        # Steps that adapt make the map jump, if only by their error.
+        cycle, given["step_error"] = settings.cycle, settings.step_error or math.inf
         given |= {"merge": "age", "cycle": cycle and period / math.ceil(period / cycle - SAME_TIME)}
         usual = make_plan(model, [0.0, period], **given)
         self.slots, stops = dict(usual.program.capacities), usual.timetable.stops
@@ -107,8 +116,11 @@ class PeriodMap:
         """The period that begins after `periods` others. If `strict`, accuracy is checked too."""
         table, model = self.plan.timetable, self.structure.model(parameters)
         inputs = self.plan.inputs._replace(model=model, start=self.world(point))
-        tolerance = jnp.where(strict, self.plan.tolerance, jnp.inf)
-        run = run_member(self.plan.program, table.shifted(periods * self.period), tolerance, inputs)
+        tolerance = jnp.where(strict, self.plan.resolution.tolerance, jnp.inf)
+        resolution = self.plan.resolution._replace(tolerance=tolerance)
+        run = run_member(
+            self.plan.program, table.shifted(periods * self.period), resolution, inputs
+        )
         outputs = vector(run.outputs[name][0] for name in self.outputs)
         point = ravel_pytree(self._lump(run.world))[0]
         return Image(point=point, outputs=outputs, cause=run.verdict.cause)
@@ -178,7 +190,9 @@ class PeriodMap:
     def _first_world(self, parameters: Parameters) -> World:
         first, program = self.plan.timetable.first, self.plan.program
         clock = Clock(first.end, first.next_piece, jax.random.PRNGKey(0))
-        world = first_world(program, self.structure.model(parameters), clock, {}, {})
+        world = first_world(
+            program, self.structure.model(parameters), clock, {}, {}, self.plan.resolution.slots
+        )
         return self._lump(stored_world(program, world))
 
     def _lump(self, world: World) -> World:

@@ -4,16 +4,19 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ..._errors import InputError, check_count, check_known
+from ..._engine.ladder import finest
+from ..._engine.run import Run
+from ..._errors import InputError, advice, check_count, check_known
 from ..._model.model import Model
 from ..gradients.runs import batch_width
 from ..likelihood.experiment import Experiment
 from .free_parameters import FreeParameters
 from .objective import Objective
 from .result import Fit
-from .search import multi_start
+from .search import best_of, multi_start
 
 _METHODS = ("lm", "bfgs")
+_MOST_REPEATS = 2  # of the search, because its optimum needs finer settings than its first guess
 
 
 def fit(
@@ -55,7 +58,9 @@ def fit(
             ends, they cover that range.
         max_runs: the most runs for one start.
         level: the confidence of the intervals.
-        options: those of `simulate`, such as `start`, `histogram` and `cycle`.
+        options: those of `simulate`, such as `start`, `histogram` and `max_error`. With the
+            last, settings are chosen at the first guess and stay fixed. They are checked again at
+            the optimum, and the search is repeated if that needs finer ones.
     """
     check_known("method", [method], _METHODS)
     check_count("starts", starts)
@@ -68,9 +73,36 @@ def fit(
         model, data, errors=errors, outputs=outputs, series=series, start_time=start_time,
         options=options,
     )  # fmt: skip
-    parameters = FreeParameters(experiment, free, separate, _by_name("bounds", bounds))
-    objective = Objective(experiment, parameters, _by_name("scales", scales), batch_width(starts))
-    result = Fit(multi_start(objective, starts, spread, method, max_runs), method, max_runs, level)
+    free, separate = (x if isinstance(x, str) else list(x) for x in (free, separate))
+    budget = {"max_error": experiment.max_error, "max_work": options.get("max_work")}
+
+    def searched() -> tuple[Fit, list[Run]]:
+        """Also the runs at the optimum, if they are to be accurate."""
+        parameters = FreeParameters(experiment, free, separate, _by_name("bounds", bounds))
+        objective = Objective(
+            experiment, parameters, _by_name("scales", scales), batch_width(starts)
+        )
+        searches = multi_start(objective, starts, spread, method, max_runs)
+        assigned = list(zip(parameters.targets, best_of(searches).at.values, strict=True))
+        checked = experiment.series if experiment.max_error else []
+        own = {**experiment.options, **budget}
+        runs = [experiment.run_of(series, series.values(assigned), **own) for series in checked]
+        return Fit(searches, method, max_runs, level), runs
+
+    result, runs = searched()
+    for _ in range(_MOST_REPEATS):
+        if all(run.ok for run in runs) and any(run.refined for run in runs):
+            experiment.use(finest([run.settings for run in runs]))
+            result, runs = searched()
+    if any(run.refined or not run.ok for run in runs):
+        failure = next((run.message for run in runs if not run.ok), "It needs finer settings.")
+        result.warnings.append(
+            advice(f"The run at the optimum is not within `max_error={experiment.max_error:g}`. ")
+            + failure
+            + " Fit again, with the estimates as the first guess."
+        )
+    elif runs:
+        result.error = max(float(run.error) for run in runs)
     for message in result.warnings:
         warnings.warn(message, stacklevel=2)
     return result

@@ -4,14 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._engine.plan import make_plan
 from ..._engine.run import Run
-from ..._engine.simulate import carry_out
+from ..._engine.simulate import simulated
+from ..._engine.timetable import checked_times
 from ..._errors import InputError, SolverError, UnknownNameError, advice, unknown_name
 from ..._model.model import Model
+from ..._model.settings import Settings
 from ..._model.start import START
 from ..._text import aligned, paragraph
-from ..likelihood.experiment import Series
+from ..likelihood.experiment import Series, with_changes
 from ..likelihood.observations import label_of
 from .descent import LocalSearch
 from .diagnosis import diagnose
@@ -44,6 +45,8 @@ class Fit:
         starts, agreed, failed: how many starts were made, reached this optimum, and were dropped.
         run_count: how many sets of values were run, each with its derivatives.
         warnings: what to know before trusting the fit.
+        settings: the numerical settings of its runs.
+        error: with `max_error`, the estimated numerical error at the optimum; otherwise NaN.
     """
 
     ok: bool
@@ -61,6 +64,8 @@ class Fit:
     failed: int
     run_count: int
     warnings: list[str]
+    settings: Settings
+    error: float
 
     def __init__(
         self, searches: list[LocalSearch], method: str, max_runs: int, level: float
@@ -86,6 +91,7 @@ class Fit:
         self.intervals = _ByName(zip(self._names, map(tuple, ends.T.tolist()), strict=True))
         self._correlations = uncertainty.correlations * trust
         self.warnings = diagnose(best, uncertainty, self.starts, self.agreed)
+        self.settings, self.error = self._experiment.plan.settings, float("nan")
 
     @property
     def message(self) -> str:
@@ -134,12 +140,11 @@ class Fit:
         model, start_values = self._fitted(chosen)
         times = chosen.plan.times if times is None else times
         options = {**self._experiment.options, **options}
-        plan = make_plan(model, times, start_values=start_values, **options)
-        if plan.times[0] != chosen.plan.times[0]:
+        if checked_times(times)[0] != chosen.plan.times[0]:
             raise InputError(
                 f"The fitted run starts at {chosen.plan.times[0]:g}; so must the times."
             )
-        run = carry_out(plan)
+        run = simulated(model, times, start_values=start_values, **options)
         if not run.ok:
             raise SolverError(f"{type(model).__name__} failed. " + run.message)
         return run
@@ -214,6 +219,5 @@ class Fit:
         return {key: x.tolist() for key, x in values if key.startswith(START) == of_start}
 
     def _fitted(self, series: Series) -> tuple[Model, dict[str, Any]]:
-        own = {k: np.array(x) if np.ndim(x) else x for k, x in self._values(series, False).items()}
-        start = {key.removeprefix(START): x for key, x in self._values(series, True).items()}
-        return self._experiment.model.replace(**own), start
+        values = self._values(series, False) | self._values(series, True)
+        return with_changes(self._experiment.model, values)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._engine.plan import Plan, make_plan
+from ..._engine.plan import Plan
+from ..._engine.simulate import chosen_plan
 from ..._errors import InputError, UnknownNameError, advice, unknown_name
 from ..._model.model import Model
 from ..._model.numbers import by_precision
@@ -133,7 +134,7 @@ def check_gradients(
     """
     if not max_error > 0:
         raise InputError(advice(f"`max_error` must be positive, not {max_error}."))
-    plan = make_plan(model, times, **options)
+    plan = chosen_plan(model, times, **options)
     if len(plan.times) < 2:
         raise InputError("A gradient check needs two or more times, such as np.arange(0, 101).")
     quantities = _everything(plan) if parameters is None else find_quantities(plan, parameters)

@@ -14,7 +14,7 @@ from ..._engine.loop import Inputs, run_member
 from ..._engine.monitor import Verdict
 from ..._engine.plan import Plan
 from ..._engine.precision import BOOK_GRADIENTS
-from ..._engine.program import Program
+from ..._engine.program import Program, Resolution
 from ..._engine.status import explain, subjects
 from ..._engine.timetable import Timetable
 from ..._errors import InputError, SolverError
@@ -102,7 +102,7 @@ def batch_width(starts: int) -> int:
 def outputs_at(plan: Plan, values: Arrays) -> tuple[Arrays, Verdict]:
     """One run, which any JAX transformation can see through."""
     inputs = replaced(plan.inputs, values)
-    return _plain(plan.program, plan.timetable, plan.tolerance, inputs, {})
+    return _plain(plan.program, plan.timetable, plan.resolution, inputs, {})
 
 
 def require_success(plan: Plan, sample: DualRun, when: str = "") -> DualRun:
@@ -118,16 +118,16 @@ def refuse_book_scheme(plan: Plan, remedy: str = "") -> None:
 
 
 def _failures(plan: Plan, verdict: Verdict) -> list[str]:
-    names, members = subjects(plan.program.blueprint), zip(*map(np.ravel, verdict), strict=True)
+    names, members = subjects(plan.program.blueprint), zip(*map(np.ravel, verdict[:3]), strict=True)
     return [explain(cause, names[k], time) if cause else "" for cause, k, time in members]
 
 
-def _arguments(plan: Plan) -> tuple[Program, Timetable, Any, Inputs]:
-    return plan.program, plan.timetable, plan.tolerance, plan.inputs
+def _arguments(plan: Plan) -> tuple[Program, Timetable, Resolution, Inputs]:
+    return plan.program, plan.timetable, plan.resolution, plan.inputs
 
 
 def _shifted_run(
-    program: Program, timetable: Timetable, tolerance: Any, inputs: Inputs, shifts: Mapping
+    program: Program, timetable: Timetable, resolution: Resolution, inputs: Inputs, shifts: Mapping
 ) -> tuple[Arrays, Verdict]:
     # The start is shifted last, so that it still follows the parameters on which it depends.
     own = {key: x for key, x in shifts.items() if not key.startswith(START)}
@@ -135,7 +135,7 @@ def _shifted_run(
     if rest := [key for key in shifts if key not in own]:
         start = start_of(program, timetable, inputs)
         inputs = replaced(inputs, {k: start[k.removeprefix(START)] + shifts[k] for k in rest})
-    outcome = run_member(program, timetable, tolerance, inputs)
+    outcome = run_member(program, timetable, resolution, inputs)
     return outcome.outputs, outcome.verdict
 
 
@@ -144,27 +144,42 @@ _plain = jax.jit(_shifted_run, static_argnums=0)
 
 @functools.partial(jax.jit, static_argnums=0)
 def _along(
-    program: Program, timetable: Timetable, tolerance: Any, inputs: Inputs, shifts: Any, along: Any
+    program: Program,
+    timetable: Timetable,
+    resolution: Resolution,
+    inputs: Inputs,
+    shifts: Any,
+    along: Any,
 ) -> tuple[Arrays, Arrays, Verdict]:
-    run = functools.partial(_shifted_run, program, timetable, tolerance, inputs)
+    run = functools.partial(_shifted_run, program, timetable, resolution, inputs)
     return jax.jvp(run, (shifts,), (along,), has_aux=True)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _reverse(
-    program: Program, timetable: Timetable, tolerance: Any, inputs: Inputs, zeros: Any, weights: Any
+    program: Program,
+    timetable: Timetable,
+    resolution: Resolution,
+    inputs: Inputs,
+    zeros: Any,
+    weights: Any,
 ) -> Arrays:
-    run = functools.partial(_shifted_run, program, timetable, tolerance, inputs)
+    run = functools.partial(_shifted_run, program, timetable, resolution, inputs)
     return jax.vjp(run, zeros, has_aux=True)[1](weights)[0]
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _batch(
-    program: Program, timetable: Timetable, tolerance: Any, inputs: Inputs, values: Any, axes: Any
+    program: Program,
+    timetable: Timetable,
+    resolution: Resolution,
+    inputs: Inputs,
+    values: Any,
+    axes: Any,
 ) -> tuple[Arrays, Arrays, Verdict]:
     def member(own: Arrays) -> Any:
         def run(moved: Arrays) -> tuple[Arrays, Verdict]:
-            return _shifted_run(program, timetable, tolerance, replaced(inputs, own | moved), {})
+            return _shifted_run(program, timetable, resolution, replaced(inputs, own | moved), {})
 
         def slope(axis: Arrays) -> Any:
             return jax.jvp(run, ({key: own[key] for key in axis},), (axis,), has_aux=True)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._engine.plan import make_plan
+from ..._engine.simulate import chosen_plan
 from ..._errors import InputError, SolverError, UnknownNameError, unknown_name
 from ..._model.model import Model
 from ..._text import aligned
@@ -95,7 +95,7 @@ def sensitivity(
             change is infinitely small, and S = d log X / d log P comes from autodiff.
         options: those of `simulate`, such as `start`, `outputs` and `cycle`.
     """
-    plan = make_plan(model, times, **options)
+    plan = chosen_plan(model, times, **options)
     quantities = find_quantities(plan, parameter_names(model) if parameters is None else parameters)
     moves = [Perturbation(plan, quantities, q, q.mask * q.whole) for q in quantities]
     if change is None:

@@ -6,10 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._engine.plan import Plan, make_plan
+from ..._engine.ladder import Ladder, finest
+from ..._engine.plan import Plan
+from ..._engine.run import Run
+from ..._engine.simulate import simulated, without_settings
 from ..._engine.state import State
-from ..._errors import InputError, advice, check_known, mention
+from ..._errors import InputError, SolverError, advice, check_known, mention
 from ..._model.model import Model
+from ..._model.settings import Settings
+from ..._model.start import START
 from ..gradients.quantities import VariedQuantity, find_quantity
 from ..gradients.runs import Arrays, refuse_book_scheme
 from .observations import EXPOSURE, Data, collect, families_of, label_of, read_data
@@ -74,21 +79,52 @@ class Experiment:
         self.model, self.options, self.start_time_is_given = model, options, start_time is not None
         self.families = families_of(table, errors)
         self.start_times = _start_times(table, start_time)
-        # Series that begin together share their times, and so a compiled program.
-        plans = {first: self._plan(table, first) for first in set(self.start_times.values())}
-        self.plan = plans[next(iter(self.start_times.values()))]
+        self.observations, self._table = (
+            collect(table, self.families, list(self.start_times)),
+            table,
+        )
+        self.options: Mapping[str, Any]
+        self.max_error = self._lay_out().max_error
         refuse_book_scheme(self.plan)
-        self.observations = collect(table, self.families, list(self.start_times))
-        self.series = [self._series(table, k, plans[t]) for k, t in self.start_times.items()]
         # Of each output's observations.
         self.positions = {n: np.flatnonzero(self.observations.output == n) for n in self.families}
+        if self.max_error is not None:
+            runs = [self.run_of(series, series.known, **options) for series in self.series]
+            for run in (run for run in runs if not run.ok):
+                raise SolverError(
+                    f"{type(model).__name__} failed at the first guess. " + run.message
+                )
+            self.use(finest([run.settings for run in runs]))
+
+    def use(self, settings: Settings) -> None:
+        """From now on all runs have these."""
+        self.options = without_settings(self.options) | {"settings": settings}
+        self._lay_out()
+
+    def run_of(self, series: Series, values: Arrays, **options: Any) -> Run:
+        """The observed outputs with these values by name, refined as `simulate` would."""
+        model, start_values = with_changes(self.model, values)
+        outputs, times = series.plan.program.outputs, series.plan.times
+        return simulated(model, times, outputs=outputs, start_values=start_values, **options)
 
     def target(self, name: str) -> Target:
         key, mark, label = str(name).partition(SERIES_MARK)
         check_known("series", [label] if mark else [], filter(None, self.start_times))
         return Target(find_quantity(self.plan, key), label if mark else None)
 
-    def _plan(self, table: Data, first: float) -> Plan:
+    def _lay_out(self) -> Ladder:
+        # Series that begin together share their times, and so a compiled program.
+        ladders = {
+            t: self._ladder(self._table, t) for t in dict.fromkeys(self.start_times.values())
+        }
+        self.series = [
+            self._series(self._table, label, ladders[t].first)
+            for label, t in self.start_times.items()
+        ]
+        self.plan = self.series[0].plan
+        return next(iter(ladders.values()))
+
+    def _ladder(self, table: Data, first: float) -> Ladder:
         labels = [label for label, time in self.start_times.items() if time == first]
         times = np.union1d([first], table.times[np.isin(table.labels, labels)])
         if len(times) < 2:
@@ -109,7 +145,7 @@ class Experiment:
                     f"gives {classed.get(name, 1)}."
                 )
         wanted = [name for name in table.observed if name not in classed]
-        return make_plan(self.model, times, outputs=wanted, **self.options)
+        return Ladder(self.model, times, outputs=wanted, **self.options)
 
     def _series(self, table: Data, label: str, plan: Plan) -> Series:
         seen = self.observations
@@ -122,6 +158,14 @@ class Experiment:
             offset += len(plan.times) * values.shape[1]
         known = {name: _known_value(table, name, label, plan) for name in table.known}
         return Series(label, plan, known=known, positions=slice(own[0], own[-1] + 1), picks=picks)
+
+
+def with_changes(model: Model, values: Arrays) -> tuple[Model, Arrays]:
+    """The model with the parameters among these values, and the entries of the start."""
+    own = {key: x for key, x in values.items() if not key.startswith(START)}
+    own = {key: np.array(x) if np.ndim(x) else float(x) for key, x in own.items()}
+    start = {key.removeprefix(START): x for key, x in values.items() if key.startswith(START)}
+    return model.replace(**own), start
 
 
 def _precedence(target: Target) -> tuple[bool, bool]:

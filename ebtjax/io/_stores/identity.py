@@ -72,6 +72,8 @@ def identity(work: Work) -> dict[str, Any]:
         "model": type(sweep.model).__name__,
         "parameter": describe_values(sweep.model),
         "setting": describe_settings(plan.settings),
+        "max_error": sweep.ladder.max_error,
+        "max_work": job.options.get("max_work"),
         "precision": str(float_type()),
         "seed": int(plan.inputs.seed),
         "times": f"{len(plan.times)} from {plan.times[0]:g} to {plan.times[-1]:g} "

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..._engine.run import accuracy_columns
 from ..._engine.state import State
 from ..._ensemble.digest import digest_of
 from ..._ensemble.members import Members
@@ -41,6 +42,7 @@ class Store:
         self.identity: dict[str, Any] = json.loads(facts["identity"])
         if "histogram of" not in self.identity:  # the oldest stores have only the coordinates
             self.identity["histogram of"] = self._histograms()
+        self.identity = {"max_error": None, "max_work": None} | self.identity
         self._path = path
         later = json.loads(facts.get("later_writers", "[]"))
         # The software and the functions of each process that has written here, in order.
@@ -141,7 +143,7 @@ def create(
             attributes["flag_meanings"] = "pending " + attributes["flag_meanings"]
         group.create_array(
             name, shape=(members.count, *values.shape[1:]), chunks=(block, *values.shape[1:]),
-            dtype=values.dtype, fill_value=PENDING if name == "status" else np.nan,
+            dtype=values.dtype, fill_value=PENDING if values.dtype.kind == "i" else np.nan,
             dimension_names=("member", *own_axes) if variable is None else variable.dims,
             attributes=attributes,
         )  # fmt: skip
@@ -185,6 +187,7 @@ def _block_arrays(runs: Ensemble) -> dict[str, np.ndarray]:
     """By their names in the store. The status comes last, as it tells readers what is there."""
     final = {} if runs.final is None else taken_apart(runs.final)[1]
     arrays = {name: runs[name] for name in runs} | {f"{_FINAL}/{n}": x for n, x in final.items()}
+    arrays |= accuracy_columns(runs)
     return arrays | {"failure_time": runs.failure_time, "status": np.asarray(runs.status, np.int8)}
 
 

@@ -11,7 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._engine.ladder import Rung
+from ..._engine.loop import Outcome, Refinement
 from ..._engine.monitor import Verdict
+from ..._engine.run import accuracy_columns
 from ..._engine.start_checks import check_start_values
 from ..._engine.status import explain
 from ..._ensemble.blocks import Job, block_size, computed_blocks
@@ -59,7 +62,8 @@ def stream(
         block: how many members are stored together, and so the most that a kill can cost here.
         overwrite: whether to replace a store that was made by other work. An upgrade alone never
             makes it other work.
-        keep_final: whether to store each member's last state, for `load_state(path)`.
+        keep_final: whether to store each member's last state, for `load_state(path)`. No member
+            then gets more slots than `capacity`, since all must fit the same arrays.
         start, progress, check, options: as for `ensemble`.
     """
     runs, dataset = filled(
@@ -91,10 +95,13 @@ def filled(
         raise InputError("A block is a whole number of members, 1 or more, not " + given)
     target = check_store_target(path, overwrite=True)
     table = checked_members(as_arrays(model), members, start)
+    # A store's arrays have one width, so those of cohorts cannot take in more slots.
+    options["keeps_capacity"] = bool(options.get("keep_final") or options.get("cohorts"))
     job = Job(model, times, start if table.start is None else None, options)
     sweep = job.sweep(table)
     check_start_values(sweep.plan.program.blueprint, split_values(table.values)[1])
     size = int(block or block_size(sweep, table.count, client))
+    refined = np.zeros(table.count, bool)
     with _opened(path, target, Work(job, table, sweep), size, overwrite) as found, _resumable(path):
         store, (job, _, sweep), blocks = found
         with (
@@ -103,11 +110,16 @@ def filled(
         ):
             for rows, outcome in outcomes:
                 store.write(rows, as_ensemble(sweep, table.take(np.array(rows)), outcome))
+                refined[rows.start : rows.stop] = outcome.refinement.is_refined
     dataset = xarray.open_zarr(target, chunks=None, decode_timedelta=False)
     status = dataset["status"].values
     verdict = Verdict(status, np.zeros_like(status), dataset["failure_time"].variable)
     outputs = {name: dataset[name].variable for name in sweep.shapes.outputs}
-    outcome = sweep.shapes._replace(outputs=outputs, world=None, verdict=verdict)
+    error = np.broadcast_to(np.nan, table.count)
+    if columns := list(accuracy_columns(blank(sweep, table))):
+        error, refined = dataset[columns[0]].values, dataset[columns[1]].values != 0
+    rungs = np.broadcast_to(np.int8(0), (table.count, len(Rung._fields)))
+    outcome = Outcome(outputs, None, verdict, Refinement(error, refined, rungs))
     return as_ensemble(sweep, table, outcome), dataset
 
 

@@ -95,7 +95,7 @@ def test_other_work_is_refused_by_name(finished, change, words):
 
 def test_overwrite_replaces_other_work_and_failures_are_counted(store):
     with pytest.warns(UserWarning, match="1 of 2 members failed"):
-        found = stream(store, members={"k": [1, 1e9]}, overwrite=True)
+        found = stream(store, members={"k": [1, 1e9]}, overwrite=True, steps=1)
     assert (found["status"].values != 0).tolist() == [False, True]
     assert [path.name for path in store.parent.iterdir()] == ["a.zarr"]
 
