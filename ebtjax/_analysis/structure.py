@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import InputError, unknown_name
+from .._errors import InputError, advice, unknown_name
 from .._model.blueprint import Blueprint
 from .._model.fields import parameters_of
 from .._model.forcing import Clock, Noise
@@ -156,7 +156,7 @@ class Structure:
         if not names:
             raise InputError(f"{self.layout.name} has no structured population.")
         if population is None and len(names) > 1:
-            raise InputError(f"Choose one of {', '.join(names)} with population=.")
+            raise InputError(advice(f"Choose one of {', '.join(names)} with `population=`."))
         if population is not None and population not in names:
             raise InputError(unknown_name("population", population, names))
         return names[0] if population is None else population

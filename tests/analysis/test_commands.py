@@ -5,6 +5,20 @@ import pytest
 
 from ebtjax._cli import main
 
+FILLING = """
+import ebtjax as ebt
+
+class Filling(ebt.Model):
+    rate: float = 1.0
+    environment = {"x": ""}
+
+    def start(self):
+        return {"x": 1.0}
+
+    def dynamics(self, env):
+        return {"x": self.rate}
+"""
+
 
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
@@ -63,3 +77,18 @@ def test_boundary(cli):
 def test_mistakes(cli):
     assert "NAME=LOW:HIGH once" in cli("continuation daphnia --range K=0.1", status=1)
     assert "Individuals read food" in cli("life-history daphnia", status=1)
+
+
+@pytest.mark.parametrize(
+    "line", ["equilibrium MODEL", "continuation MODEL --range K=900:1100"], ids=["point", "curve"]
+)
+def test_a_wrong_period_is_explained_with_its_flag(cli, line):
+    line = line.replace("MODEL", "harvested-logistic --set oscillating=yes")
+    assert "pass --period for" in cli(line, status=1)
+    assert "true period as --period;" in cli(f"{line} --period 7", status=1)
+
+
+def test_a_failed_search_names_the_flag_for_a_guess(cli, tmp_path):
+    (tmp_path / "filling.py").write_text(FILLING)
+    for line in ("equilibrium filling.py", "continuation filling.py --range rate=1:2"):
+        assert "Pass --guess with" in cli(line, status=1)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, SolverError, unknown_name
+from ..._errors import InputError, SolverError, advice, unknown_name
 from ..._model.model import Model
 from .. import report
 from .arclength import Curve, SpecialPoint, follow
@@ -108,7 +108,7 @@ def _seeds(problem: CurveProblem, kind: str, step: float) -> list[SpecialPoint]:
         is_found |= bool(search.curves)
     if not is_found:
         name = problem.coordinates.layout.name
-        raise SolverError(f"{name}: no equilibrium was found in these ranges. {problem.why_not()}")
+        raise SolverError(f"{name}: no equilibrium was found in these ranges. " + problem.why_not())
     return seeds
 
 
@@ -137,6 +137,8 @@ def _crossings(curve: Curve, place: int, value: float) -> list[CurvePoint]:
         point = system.correct(position, problem.scale(position), np.eye(len(position))[place])
         if point is None:
             where = problem.describe(position)
-            raise SolverError(f"The boundary has a corner at {where}. Shorten step=.")
+            raise SolverError(
+                f"The boundary has a corner at {where}. " + advice("Shorten `step=`.")
+            )
         found.append(point)
     return found + [curve.points[k] for k in np.flatnonzero(excess == 0)]

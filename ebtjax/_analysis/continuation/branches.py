@@ -45,7 +45,7 @@ class BranchSearch:
         first = system.correct(position, scale, np.eye(len(scale))[held])
         if first is None:
             where, why = self.problem.describe(position), self.problem.why_stalled()
-            warnings.warn(f"A branch at {where} could not be followed.{why}", stacklevel=4)
+            warnings.warn(f"A branch at {where} could not be followed." + why, stacklevel=4)
             return
         curve = follow(system, first, self._least_scales(first, scale), self.step)
         curve, special_points = with_special_points(curve, with_stability=self.with_stability)

@@ -60,7 +60,7 @@ def continuation(
         search.search_at([value])
     if not search.curves:
         raise SolverError(
-            f"{type(model).__name__}: no equilibrium was found along {name}. {problem.why_not()}"
+            f"{type(model).__name__}: no equilibrium was found along {name}. " + problem.why_not()
         )
     curves = sorted(search.curves, key=lambda x: len(problem.coordinates.absent(x.system.present)))
     points = sorted(map(as_point, search.special_points), key=lambda point: point[name])
@@ -101,7 +101,7 @@ def problem_of(
 def common_fields(model: Model, problem: CurveProblem, curves: list[Curve]) -> dict[str, Any]:
     """Those of `Curves`. It warns of each end that stalled."""
     for where in (problem.describe(point.position) for curve in curves for point in curve.stalls):
-        message = f"A curve could not be followed beyond {where}.{problem.why_stalled()}"
+        message = f"A curve could not be followed beyond {where}." + problem.why_stalled()
         warnings.warn(message, stacklevel=3)
     units = {name: parameters_of(model)[name].unit for name in problem.names}
     sources = problem.coordinates.layout.sources

@@ -147,7 +147,7 @@ class PeriodicProblem(CurveProblem):
         return why_no_fixed_point(self._trouble)
 
     def why_stalled(self) -> str:
-        return f" {self.why_not()}" if self._trouble else ""
+        return " " + self.why_not() if self._trouble else ""
 
     def _absent(self, position: Position) -> HostMask:
         return self._sizes.is_abundance & (position[..., :FIRST] == 0)

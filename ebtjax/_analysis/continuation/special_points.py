@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._errors import SolverError
+from ..._errors import SolverError, advice
 from .arclength import Curve, SpecialPoint, between
 from .defining_system import DefiningSystem
 from .problem import FREQUENCY, CurvePoint
@@ -132,7 +132,9 @@ def _locate(
         point = ends.get(share) or between(system, one.point, other.point, share)
         if point is None:
             near = system.problem.describe(one.point.position)
-            raise SolverError(f"The {kind} point near {near} could not be located. Shorten step=.")
+            raise SolverError(
+                f"The {kind} point near {near} could not be located. " + advice("Shorten `step=`.")
+            )
         return point
 
     before, after = test(one.point), test(other.point)

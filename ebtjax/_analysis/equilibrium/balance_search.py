@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._engine.cohorts import select
+from ..._errors import advice
 from ..._model.start import default_start
 from ..life_history.integration import FAILURES
 from ..numerics.arrays import ZERO, Count, Flag, Mask, Parameters, Scalar, Vector, vector
@@ -162,8 +163,8 @@ solve_balance = with_jacobian(_solve, _sensitivity)
 
 
 def why_no_balance(trouble: int) -> str:
-    return FAILURES.get(trouble) or (
-        "Pass guess={...} with values near the equilibrium, or follow it from other parameters "
+    return FAILURES.get(trouble) or advice(
+        "Pass `guess=...` with values near the equilibrium, or follow it from other parameters "
         "with ebt.continuation. A model that conserves some sum, or has a variable that only "
         "accumulates, has no isolated equilibrium, and one that grows without bound has none."
     )

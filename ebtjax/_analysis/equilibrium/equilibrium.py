@@ -70,7 +70,7 @@ class Equilibrium(eqx.Module):
             return "positive equilibrium"
         if not self.ok:
             explain = why_no_balance if self.period is None else why_no_fixed_point
-            return f"The solver found no equilibrium. {explain(int(self._answer.trouble))}"
+            return "The solver found no equilibrium. " + explain(int(self._answer.trouble))
         absent = ", ".join(self.absent)
         if self._is_guessed:
             return f"equilibrium without {absent}"
@@ -180,7 +180,7 @@ def equilibrium(
     answer, parameters = on_host((answer._replace(values=values, rank=rank), parameters))
     found = Equilibrium(answer, _parameters=parameters, _method=method, _is_guessed=is_guessed)
     if check and not is_traced(found) and not found.ok:
-        raise SolverError(f"{type(model).__name__}: {found.message}")
+        raise SolverError(f"{type(model).__name__}: " + found.message)
     return found
 
 

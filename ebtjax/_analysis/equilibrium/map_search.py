@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._engine.cohorts import select
 from ..._engine.status import Cause, explain
+from ..._errors import advice
 from ..numerics.arrays import INFINITY, Parameters, Scalar, Vector
 from ..numerics.derivatives import with_jacobian
 from ..numerics.matrices import can_grow, is_saddle
@@ -144,15 +145,15 @@ solve_map = with_jacobian(_solve, _sensitivity)
 
 def why_no_fixed_point(trouble: int) -> str:
     if trouble == _NOT_PERIODIC:
-        return (
-            "The model does not repeat itself after this period. Pass its true period as period=; "
-            "a model with a trend has no equilibrium."
+        return advice(
+            "The model does not repeat itself after this period. Pass its true period as "
+            "`period=`; a model with a trend has no equilibrium."
         )
     if trouble:
-        return f"The simulation of one period failed. {explain(Cause(trouble), 'the model', 0.0)}"
-    return (
+        return "The simulation of one period failed. " + explain(Cause(trouble), "the model", 0.0)
+    return advice(
         "Newton's method did not converge on the period map. Give the model a start nearer to its "
-        "cycle, or pass an equilibrium at nearby parameters as guess=. There may be none if the "
+        "cycle, or pass an equilibrium at nearby parameters as `guess=`. There may be none if the "
         "model grows without bound, or if a cohort reaches a threshold just at a pulse; "
         "ebt.attractors shows what it does."
     )

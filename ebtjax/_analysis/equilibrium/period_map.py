@@ -18,7 +18,7 @@ from ..._engine.founders import first_world, stored_world
 from ..._engine.loop import run_member
 from ..._engine.plan import make_plan
 from ..._engine.simulate import chosen_plan
-from ..._errors import InputError
+from ..._errors import InputError, advice
 from ..._model.forcing import Clock, Table
 from ..._model.model import Model, forcings_of
 from ..._model.numbers import ratio
@@ -221,7 +221,8 @@ def period_map_of(
         cause = f"{', '.join(structure.blueprint.forced) or 'env.time'} varies"
         raise InputError(
             f"{type(model).__name__} depends on time ({cause}), so it has no constant equilibrium. "
-            "If it is periodic, pass period=... for the state that returns after each period."
+            + advice("If it is periodic, pass `period=...` ")
+            + "for the state that returns after each period."
         )
     period = pulses if period is None else period
     if not isinstance(period, Real) or not 0 < float(period) < math.inf:

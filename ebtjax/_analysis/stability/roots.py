@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ..._errors import SolverError
+from ..._errors import SolverError, advice
 from ..numerics.arrays import Roots
 from ..numerics.derivatives import difference_quotient
 from ..numerics.newton import Iterate, Step, newton
@@ -153,7 +153,7 @@ def rightmost(equation: Characteristic, wanted: int) -> tuple[Roots, float]:
         starts = line.real + right + 1j * up
     raise SolverError(
         f"There are {line.enclosed} eigenvalues to the right of {line.real:.3g}, which could "
-        "not all be located. Ask for fewer with count=, or change a parameter slightly."
+        + advice("not all be located. Ask for fewer with `count=`, or change a parameter slightly.")
     )
 
 
