@@ -20,7 +20,7 @@ from .command import command
 from .designs import axis_values
 from .loading import assignments, names, number
 from .mistakes import in_flags
-from .options import Json, Many, NumericsOrAccuracy, TableOptions, TimeOptions, flag
+from .options import Json, Many, Numerics, NumericsOrAccuracy, TableOptions, TimeOptions, flag
 from .report import TableOutput, check_output, print_json
 from .scenario import ScenarioOptions
 
@@ -153,7 +153,7 @@ def fit(
 def check_gradients(
     scenario: ScenarioOptions,
     times: TimeOptions,
-    numerics: NumericsOrAccuracy,
+    numerics: Numerics,
     parameters: Annotated[
         Many, flag("--parameters", "NAMES", "As mu,K,start.food. Default: all.")
     ] = None,
