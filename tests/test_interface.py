@@ -78,8 +78,9 @@ likelihood(model, data, *, errors="normal", outputs=None, series=None, start_tim
 option(default, description, *, choices=())
 parameter(default, unit, description, *, minimum=0.0, maximum=None, positive=False)
 sensitivity(model, times, parameters=None, *, change=None, **options)
-simulate(model, times, *, start=None, cycle=None, capacity=None, solver=None, outputs=None,
-    histogram=None, cohorts=False, seed=0, check=True, **settings)
+simulate(model, times, *, start=None, max_error=None, cycle=None, capacity=None, solver=None,
+    outputs=None, histogram=None, cohorts=False, seed=0, check=True, settings=None, max_work=None,
+    **changes)
 sobol(ranges, count, *, seed=0)
 sobol_indices(model, ranges, times, *, summary, count=1024, level=0.95, seed=0, **options)
 stability(model, *, guess=None, count=6, period=None, **settings)
@@ -135,9 +136,9 @@ Population: i_constants i_state number_unit birth(env) fecundity(i, env) growth(
     mortality(i, env) pulses() replace(**changes) stages()
 Model: environment settings signed time_unit dynamics(env) populations() start()
 Settings: capacity controller cycle max_steps merge scheme solver step_error steps tolerance
-    replace(**changes)
-Run: cause failure_time final message model ok seed settings status times units edges(i_state)
-    keys() to_pandas() to_xarray()
+    replace(**changes) allowed_step_error
+Run: cause error failure_time final message model ok refined seed settings status times units
+    edges(i_state) keys() to_pandas() to_xarray()
 Ensemble: failures labels parameters member(index) members_table()
 State: environment members time as_start() cohorts(population=None)
 SobolIndices: level runs to_pandas()
@@ -147,7 +148,7 @@ GradientCheck: findings message ok
 Finding: autodiff cause differences error ok
 Fit: agreed aic correlations errors failed intervals level log_likelihood message model models ok
     parameters residuals run_count scales standard_errors start_times starts warnings profile(name,
-    values=None) simulate(times=None, *, series=None, **options) to_pandas()
+    values=None) simulate(times=None, *, series=None, **options) to_pandas() error settings
 Profile: estimate interval level log_likelihood maximum name threshold unit values
 LifeHistory: R0 age_at_stage at_death at_first_reproduction generation_time growth_rate multiplier
     units derivatives(of="growth_rate") to_pandas(ages=None)
@@ -159,7 +160,7 @@ Boundary: branches kind model_name parameters units at(**value) to_pandas()
 Branch: absent complete frequency label stable keys()
 Point: absent frequency invader kind label keys()
 Attractors: direction hysteresis labels message model_name ok parameters period resolution units
-    verdict keys() to_pandas()
+    verdict keys() to_pandas() error inaccuracy max_error refined
 Behaviour: maximum mean minimum period verdict
 Convergence: capacity capacity_error cycle cycle_error error errors max_error message model_name ok
     order settings
@@ -206,6 +207,7 @@ SETTINGS: --cycle --capacity --steps --solver --rtol --max-steps --scheme --merg
 TABLES: --separator --decimal --encoding --sheet --header-line --row-names --no-row-names
     --comments --no-comments --time-column --origin --date-order --time-unit --memory-limit
 SCENARIO: --set --start --ignore-surplus --forcing --interpolation --noise --seed TABLES SETTINGS
+ACCURACY: --max-error --max-work
 TIMES: --until --every --from
 MEMBERS: --table --label --grid --latin-hypercube --sobol --range --replicates
 FILES: --out --plot --overwrite
@@ -214,9 +216,10 @@ RESULTS: --outputs --histogram --cohorts --save-state FILES
 
 COMMANDS = """
 models model: --json --set
-run model: SCENARIO TIMES RESULTS --json
+run model: ACCURACY SCENARIO TIMES RESULTS --json
 sweep model: SCENARIO TIMES MEMBERS RESULTS --after --block --chunk --json --scheduler --summary
-sobol-indices model: SCENARIO TIMES FILES --after --count --json --level --range --summary
+    ACCURACY
+sobol-indices model: SCENARIO TIMES FILES --after --count --json --level --range --summary ACCURACY
 life-history model: FILES --at --birth-state --derivatives --json --population --set --spawning
 equilibrium model: SETTINGS FILES --guess --json --period --population --set
 stability model: SETTINGS --count --guess --json --overwrite --period --plot --set
@@ -224,10 +227,10 @@ continuation model: SETTINGS FILES --guess --json --no-stability --period --rang
     --stability --step
 boundary model kind: SETTINGS FILES --json --period --range --set --step
 attractors model: SCENARIO MEMBERS FILES --carry --duration --from --invaders --json --outputs
-    --resolution --transient
+    --resolution --transient ACCURACY
 fit model data: SCENARIO FILES --bounds --errors --free --from --histogram --json --level --max-runs
     --method --only --outputs --profile --residuals --scales --separate --series --spread --starts
-    --until
+    --until ACCURACY
 check-gradients model: SCENARIO TIMES --json --max-error --outputs --parameters --reverse
 verify model: --json
 convergence model: SCENARIO TIMES --json --max-error --outputs
