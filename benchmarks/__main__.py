@@ -11,7 +11,7 @@ from . import report
 from .timing import in_new_process
 
 USUAL = ("published", "work_precision", "models", "scaling", "startup", "gradients", "analysis")
-LONG = ("sizes", "fitting", "memory")
+LONG = ("refinement", "sizes", "fitting", "memory")
 
 
 def run_part(name: str, **options: Any) -> dict:

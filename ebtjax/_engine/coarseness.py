@@ -92,9 +92,11 @@ def note_coarseness(
         spread = total(relative_spread(whole) / span**2)
         measures.append([largest(hazard), largest(hazard * span), spread])
         least = _LEAST_STAGE * total(whole.number)
-        for inside in _numbers_by_stage(groups):
+        ends = (0, groups[0].blueprint.stages[-1])
+        for position, inside in enumerate(_numbers_by_stage(groups)):
             straddling = total(inside * (1 - ratio(inside, whole.number)) / span)
-            stages.append([straddling, total(inside) + least])
+            # The first and last stages have one threshold each, and cannot be passed over.
+            stages.append([straddling / (2 if position in ends else 1), total(inside) + least])
     if not measures:
         return earlier
     (hazard, merged, spread), (straddling, content) = (

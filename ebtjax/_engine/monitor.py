@@ -17,8 +17,8 @@ from .._model.numbers import by_precision, float_type, ratio
 from .._model.rules import FECUNDITY, MORTALITY
 from .census import Census
 from .coarseness import Coarseness, no_coarseness, note_coarseness, with_widths
-from .cohorts import World
-from .fusion import any_of, computed_once, largest, total
+from .cohorts import World, is_first_slot
+from .fusion import any_of, branch, computed_once, in_any_member, largest, total
 from .group import is_zero
 from .integrate import Solved
 from .merging_error import Mergers, merging_error, no_mergers, note_mergers
@@ -126,8 +126,16 @@ def check_step(
     solved, (before, world), used = jax.lax.stop_gradient((solved, worlds, used))
     names, errors = _watched(program), used * _local_errors(program, solved, world)
     values = _variables(program, world)
-    sizes = _sizes(program, world) if program.adapts else jnp.abs(values)
-    peak = jnp.where(sizes > monitor.peak, sizes, monitor.peak)
+    peak = jnp.where(jnp.abs(values) > monitor.peak, jnp.abs(values), monitor.peak)
+    if program.adapts:
+        # The cohorts' peaks are dear, and are brought up to date only if the step depends on them.
+        is_due = jnp.any(errors > monitor.resolution.step_error * peak)
+
+        def updated(peak: Watched) -> Watched:
+            sizes = _sizes(program, world)
+            return jnp.where(is_due & (sizes > peak), sizes, peak)
+
+        peak = branch(in_any_member(is_due), updated, lambda same: same, peak)
     worst = jnp.where(errors > monitor.worst, errors, monitor.worst)
     since = jnp.where(time < monitor.since, time, monitor.since)
     since = jnp.where(worst > monitor.tolerance * peak, since, jnp.inf)
@@ -258,6 +266,8 @@ def _survival_error(solved: Solved, before: World, population: str, fewest: Scal
         jnp.minimum(jnp.abs(solved.error.internal[population, k].hazard), 1.0)
         for k in range(len(blocks))
     ]
+    if not any(error.ndim for error in errors):  # the same for all
+        return errors[0]
     at_stake = functools.reduce(
         jnp.add, [b.number * e for b, e in zip(blocks, errors, strict=True)]
     )
@@ -265,12 +275,21 @@ def _survival_error(solved: Solved, before: World, population: str, fewest: Scal
     return ratio(total(at_stake), total(alive) + fewest)
 
 
+def _internal(program: Program, population: str, world: World) -> list[Array]:
+    """The numbers in each regime, without the boundary cohort, which has equations of its own."""
+    first, *others = (block.number for block in world.regimes(population))
+    has_boundary = program.blueprint.populations[population].continuous
+    return [jnp.where(is_first_slot(first), 0.0, first) if has_boundary else first, *others]
+
+
 def _local_errors(program: Program, solved: Solved, world: World) -> Watched:
     """Each one's largest error in this step; not finite if it is not."""
     error = solved.error or jax.tree.map(lambda y: 0 * y, solved.y)
     errors: list[Any] = [jnp.abs(error.environment[n]) for n in program.blueprint.layout.variables]
     for name, own in program.blueprint.populations.items():
-        blocks = [(error.internal[name, k], b.number) for k, b in enumerate(world.regimes(name))]
+        blocks = [
+            (error.internal[name, k], n) for k, n in enumerate(_internal(program, name, world))
+        ]
         lost = sum(total(number * jnp.abs(e.hazard)) for e, number in blocks)
         if own.continuous:
             lost += jnp.sum(jnp.abs(error.boundary[name, 0].number))
@@ -278,7 +297,9 @@ def _local_errors(program: Program, solved: Solved, world: World) -> Watched:
         for state in own.layout.units:
             grows = state in own.layout.growing and state not in own.clocks
             each = [jnp.where(n == 0, 0.0, jnp.abs(e.state[state])) for e, n in blocks if grows]
-            errors.append(_most(each) if grows else 0.0)
+            # The boundary cohort's mean is too rough to set the step, but it must be finite.
+            excess = error.boundary[name, 0].excess[state] if own.continuous else 0.0
+            errors.append((_most(each) if grows else 0.0) + 0 * jnp.sum(excess))
     return _vector(errors)
 
 

@@ -105,7 +105,7 @@ class Refiner:
                 return Finding(rung)
             else:
                 # Without widths, merging is all that slots decide, and the run reports its cost.
-                is_roomy = not self._has_widths and verdict.merging < _NEGLIGIBLE * aim
+                is_roomy = not self._has_widths and bool(verdict.merging < _NEGLIGIBLE * aim)
                 coarser = rung.finer(-1, is_roomy - 1)
                 is_known = earlier is not None and earlier[0] == coarser
                 is_known = is_known and earlier[1].verdict.cause == Cause.OK  # pyright: ignore
@@ -118,6 +118,8 @@ class Refiner:
                 merges = not other.verdict.merging < min(estimate.deviation / 32, aim / 4)
                 needs_slots = not is_roomy and bool(merges or has_stalled)
                 ways = self._finer(rung, math.log(estimate.error / aim, 4), needs_slots)
+                if not self._has_widths and verdict.merging > aim / 2 and "capacity" in ladder.free:
+                    ways = self._roomier(rung, verdict, aim)
                 cause = Cause.BUDGET if ways else Cause.CYCLE
                 if ways and has_stalled and merges and "capacity" not in ladder.free:
                     ways, cause = [], Cause.CAPACITY
@@ -141,8 +143,7 @@ class Refiner:
         """For a run that failed, the best first."""
         free, settings = self.ladder.free, self.ladder.first.settings
         if verdict.cause == Cause.CAPACITY and "capacity" in free:
-            is_far = verdict.merging > 4 * settings.tolerance
-            return [rung.finer(0, 2)] * bool(is_far) + [rung.finer(0, 1)]
+            return self._roomier(rung, verdict, settings.tolerance)
         if verdict.cause == Cause.CYCLE:
             rungs = math.log2(verdict.coarseness / _REFUSED_COARSENESS) + 1
             return self._finer(
@@ -158,11 +159,16 @@ class Refiner:
         is_probed = verdict.cause in _MAY_BE_THE_CYCLE and self._has_widths and probes <= most
         return [rung.finer(k) for k in (2, 1)] if is_probed and "cycle" in free else []
 
+    @staticmethod
+    def _roomier(rung: Rung, verdict: Verdict, allowed: float) -> list[Rung]:
+        return [rung.finer(0, k) for k in ((2, 1) if verdict.merging > 16 * allowed else (1,))]
+
     def _finer(self, rung: Rung, rungs: float, needs_slots: bool) -> list[Rung]:
         free = self.ladder.free
-        counts = range(int(np.clip(rungs, 1, _MOST_RUNGS)), 0, -1) if "cycle" in free else ()
         # The plan by age counts in cycles, so it gets much coarser unless it gets more slots.
         needs_slots |= self._has_widths and self.ladder.first.settings.merge == "age"
+        most = _MOST_RUNGS if needs_slots or self._has_widths else 1
+        counts = range(int(np.clip(rungs, 1, most)), 0, -1) if "cycle" in free else ()
         ways = [rung.finer(k, k * (needs_slots and "capacity" in free)) for k in counts]
         if self.ladder.max_error is not None:
             return ways
