@@ -11,6 +11,10 @@ import ebtjax
 
 ROOT = Path(ebtjax.__file__).parents[1]
 FOLDERS = {
+    "_engine": [
+        *("shapes", "compiling", "cohorts", "program", "integration", "checks", "loop", "state"),
+        *("precision", "plan", "refinement", "export", "run", "simulate"),
+    ],
     "_analysis": [
         "numerics",
         "structure",
@@ -32,7 +36,9 @@ def imports_within(layer):
     found = {}
     for name, path in modules.items():
         named = set()
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        tree.body = [node for node in tree.body if "TYPE_CHECKING:" not in ast.unparse(node)]
+        for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom):
                 relative = "." * node.level + (node.module or "")
                 source = importlib.util.resolve_name(relative, name.rpartition(".")[0])

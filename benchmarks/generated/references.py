@@ -10,8 +10,8 @@ import ebtjax as ebt
 from ebtjax._accuracy.measures import relative_error
 from ebtjax._accuracy.second_solver.extrapolation import Reference, reference_solution
 from ebtjax._accuracy.second_solver.history import Problem
-from ebtjax._engine.ladder import Rung, settings_at
-from ebtjax._engine.outputs import choose_outputs
+from ebtjax._engine.loop.outputs import choose_outputs
+from ebtjax._engine.refinement.ladder import Rung, settings_at
 from ebtjax._model.probe import blueprint_of
 
 from .draws import Draw

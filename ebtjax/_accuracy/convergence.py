@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.ladder import Ladder, Rung, checked_max_error, settings_at
-from .._engine.legs import run_in_legs
+from .._engine.loop.legs import run_in_legs
 from .._engine.plan import Plan
+from .._engine.refinement.ladder import Ladder, Rung, checked_max_error, settings_at
 from .._engine.run import Run, RunInfo, run_fields
 from .._engine.simulate import simulate, without_settings
 from .._errors import InputError, SolverError, advice

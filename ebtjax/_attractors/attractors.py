@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.ladder import USUAL_ERROR
-from .._engine.outputs import choose_outputs
+from .._engine.loop.outputs import choose_outputs
 from .._engine.plan import settings_of
+from .._engine.refinement.ladder import USUAL_ERROR
 from .._engine.run import Run
 from .._engine.state import State
 from .._ensemble.members import Members, checked_members

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._engine.refined import as_wide_as
+from .._engine.refinement.outcomes import as_wide_as
 from .._engine.run import Run
 from .._engine.simulate import simulated
 from .._engine.state import State, with_world, world_of

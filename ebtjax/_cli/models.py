@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument
 
 from .._engine.export import describe_settings, describe_values
-from .._engine.outputs import choose_outputs
+from .._engine.loop.outputs import choose_outputs
 from .._errors import InputError
 from .._model.fields import options_of, parameters_of
 from .._model.model import Model

@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 from typer import Option
 
 from .. import io
-from .._engine.start_checks import check_start_values
+from .._engine.loop.start_checks import check_start_values
 from .._engine.state import State, with_world, world_of
 from .._errors import InputError
 from .._model.forcing import Noise

@@ -13,7 +13,7 @@ from .._model.fields import options_of, parameters_of
 from .._model.forcing import Forcing
 from .._model.model import Model
 from .._model.settings import Settings
-from .status import Cause
+from .checks.status import Cause
 
 if TYPE_CHECKING:
     import pandas

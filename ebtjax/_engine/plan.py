@@ -17,16 +17,16 @@ from .._model.numbers import float_type, is_traced
 from .._model.probe import as_arrays, blueprint_of
 from .._model.settings import Settings
 from .._model.start import combine_starts, flat_start
-from .cohorts import World
-from .founders import FOUNDERS_SHARE, FinerStart
-from .loop import Inputs
-from .outputs import checked_histograms, choose_outputs, row_size
+from .cohorts.arrays import World
+from .integration.solvers import choose_solver
+from .loop.founders import FOUNDERS_SHARE, FinerStart
+from .loop.loop import Inputs
+from .loop.outputs import checked_histograms, choose_outputs, row_size
+from .loop.start_checks import check_start_values, count_founders
+from .loop.timetable import Timetable, checked_times, lay_out_stops, time_slack
 from .precision import refuse_if_lost_in_rounding, warn_if_not_configured
 from .program import Program, Resolution
-from .solvers import choose_solver
-from .start_checks import check_start_values, count_founders
 from .state import State, as_cohorts, origin_of, points_of, world_to_resume
-from .timetable import Timetable, checked_times, lay_out_stops, time_slack
 
 MOST_SLOTS = 2**20
 # A whole cohort crosses at once, so a small error in its time is a large one in a stage's totals.

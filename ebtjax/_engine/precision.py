@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import InputError, advice
 from .._model.blueprint import Blueprint
 from .._model.numbers import float_type
-from .timetable import Timetable
+from .loop.timetable import Timetable
 
 single_precision_is_chosen = False  # set by `configure`
 FAST_LOOPS = "xla_cpu_small_while_loop_byte_threshold"  # the XLA option that `configure` sets

@@ -9,8 +9,8 @@ import diffrax
 from .._model.blueprint import Blueprint, PopulationBlueprint
 from .._model.forcing import Clock
 from .._model.model import Model
-from .census import Census
-from .cohorts import Key, World
+from .cohorts.arrays import Key, World
+from .cohorts.census import Census
 from .shapes import Scalar
 
 

@@ -11,12 +11,12 @@ from .._model.fields import parameters_of
 from .._model.model import Model
 from .._model.numbers import float_type, is_traced
 from .._model.settings import Settings
-from .ladder import Rung, settings_at
-from .loop import Inputs, Outcome, Refinement
-from .outputs import Output, describe_outputs
+from .checks.status import Cause, explain, subjects
+from .loop.loop import Inputs, Outcome, Refinement
+from .loop.outputs import Output, describe_outputs
 from .plan import Plan
+from .refinement.ladder import Rung, settings_at
 from .state import State, regime_names
-from .status import Cause, explain, subjects
 
 if TYPE_CHECKING:
     import pandas

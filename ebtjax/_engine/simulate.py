@@ -12,13 +12,13 @@ from .._errors import InputError, SolverError, advice
 from .._model.model import Model
 from .._model.numbers import is_traced, is_tracing
 from .._model.settings import Settings
-from .ladder import Ladder, Order, Rung
-from .legs import run_in_legs
-from .loop import Outcome, run_traced
+from .loop.legs import run_in_legs
+from .loop.loop import Outcome, run_traced
 from .plan import Plan, make_plan, settings_of
 from .precision import warn_if_differentiated
-from .refined import with_findings
-from .refinement import Finding, Refiner, Trial
+from .refinement.climb import Finding, Refiner, Trial
+from .refinement.ladder import Ladder, Order, Rung
+from .refinement.outcomes import with_findings
 from .run import Run, RunInfo, run_fields
 from .state import State
 

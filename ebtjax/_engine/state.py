@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import InputError, advice, mention, unknown_name
 from .._model.blueprint import Blueprint
 from .._model.numbers import as_floats, is_traced
-from .cohorts import NEWBORN, World
+from .cohorts.arrays import NEWBORN, World
 
 # For each population, the first stage of each of its cohort arrays.
 Regimes = tuple[tuple[str, tuple[str, ...]], ...]

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._configure import core_count
-from .._engine.legs import (
+from .._engine.checks.monitor import Verdict
+from .._engine.loop.legs import (
     Varying,
     finish_all,
     joined,
@@ -25,14 +26,13 @@ from .._engine.legs import (
     start_members,
     without_garbage_collection,
 )
-from .._engine.loop import Inputs, Outcome, run_member, until_failure
-from .._engine.monitor import Verdict
-from .._engine.outputs import row_size, unpack
+from .._engine.loop.loop import Inputs, Outcome, run_member, until_failure
+from .._engine.loop.outputs import row_size, unpack
+from .._engine.loop.timetable import Timetable
 from .._engine.plan import Plan
 from .._engine.program import Program, Resolution
 from .._engine.run import Run, RunInfo, run_fields
 from .._engine.state import State, world_of
-from .._engine.timetable import Timetable
 from .._errors import InputError
 from .._model.numbers import as_floats, float_type
 from .members import Members, split_values

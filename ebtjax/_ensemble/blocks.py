@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from .._configure import configure
-from .._engine.loop import Outcome
-from .._engine.refined import Gathering
+from .._engine.loop.loop import Outcome
+from .._engine.refinement.outcomes import Gathering
 from .._errors import InputError, SolverError, advice, import_extra
 from .._model.model import Model
 from .._model.numbers import float_type

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._engine.export import unit_attributes
-from .._engine.loop import Outcome
+from .._engine.loop.loop import Outcome
 from .._engine.run import Run, RunInfo, accuracy_columns, run_fields
 from .._errors import InputError
 from .._model.fields import parameters_of

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._engine.ladder import Ladder, Order, Rung
-from .._engine.loop import Outcome
-from .._engine.monitor import Verdict
-from .._engine.refined import Gathering, with_findings
-from .._engine.refinement import Climb, Finding, Refiner, Trial
+from .._engine.checks.monitor import Verdict
+from .._engine.loop.loop import Outcome
+from .._engine.loop.start_checks import check_start_values
+from .._engine.refinement.climb import Climb, Finding, Refiner, Trial
+from .._engine.refinement.ladder import Ladder, Order, Rung
+from .._engine.refinement.outcomes import Gathering, with_findings
 from .._engine.run import RunInfo, unrefined
-from .._engine.start_checks import check_start_values
 from .._errors import InputError
 from .._model.model import Model, with_values
 from .._model.probe import as_arrays

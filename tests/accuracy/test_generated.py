@@ -35,3 +35,20 @@ def test_the_second_solver_finds_the_same_events_with_any_step(generated):
         assert not long.flickered and not short.flickered
         for name, values in short.values.items():
             assert_allclose(long.values[name], values, atol=1e-6 * np.abs(values).max())
+
+
+@pytest.mark.parametrize("first", [0, 2, 4])
+def test_draws_with_births_in_pulses_agree_with_the_second_solver(generated, first):
+    draws = [generated.draw(0, first + 8 * k) for k in range(12)]
+    assert [generated.judge_values(drawn, 0).outcome for drawn in draws] == ["right"] * 12
+
+
+def test_the_gradients_of_draws_agree_with_the_second_solver(generated):
+    draws = [generated.draw(0, 8 * k) for k in range(4)]
+    assert [generated.judge_gradient(drawn).outcome for drawn in draws] == ["right"] * 4
+
+
+def test_draws_with_continuous_births_agree_with_a_much_finer_run(generated):
+    """These need no other capacity, and so share two compiled programs."""
+    draws = [generated.draw(0, position) for position in (19, 27, 35, 51, 59, 83)]
+    assert [generated.judge_values(drawn, 0).outcome for drawn in draws] == ["right"] * 6

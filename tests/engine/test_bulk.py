@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ebtjax._engine.bulk import split_if_bulky
+from ebtjax._engine.compiling.bulk import split_if_bulky
 
 
 @pytest.mark.parametrize(

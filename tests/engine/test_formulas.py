@@ -7,7 +7,7 @@ import pytest
 from jax.extend.core import subjaxprs
 
 import ebtjax as ebt
-from ebtjax._engine import elementary
+from ebtjax._engine.compiling import elementary
 
 EDGES = [0.0, -0.0, 1.0, -1.0, -2.5, np.inf, -np.inf]
 

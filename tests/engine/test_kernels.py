@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ebtjax._engine import kernels
+from ebtjax._engine.compiling import kernels
 
 
 def test_a_loop_that_is_cut_into_kernels_does_the_same(monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import ebtjax as ebt
-from ebtjax._engine.legs import run_leg
+from ebtjax._engine.loop.legs import run_leg
 from ebtjax.models import Daphnia
 
 DAYS = np.arange(101.0)

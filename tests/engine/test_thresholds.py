@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import dblquad, quad
 
 import ebtjax as ebt
-from ebtjax._engine.shares import share_trend
+from ebtjax._engine.cohorts.shares import share_trend
 
 
 class Bertalanffy(ebt.Model):

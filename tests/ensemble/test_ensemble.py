@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import ebtjax as ebt
-from ebtjax._engine.legs import run_leg
+from ebtjax._engine.loop.legs import run_leg
 from ebtjax._ensemble.batch import chunk_for
 from ebtjax._ensemble.members import checked_members
 from ebtjax._ensemble.sweep import Sweep

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._engine.cohorts import select
+from ..._engine.cohorts.arrays import select
 from ..._errors import advice
 from ..._model.start import default_start
 from ..life_history.integration import FAILURES

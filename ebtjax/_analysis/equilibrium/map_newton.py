@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._engine.cohorts import select
+from ..._engine.cohorts.arrays import select
 from ..._model.numbers import ratio
 from ..numerics.arrays import INFINITY, NO, NONE, Count, Flag, Parameters, Scalar, Vector
 from ..numerics.newton import Iterate, Step, newton, newton_step

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._engine.cohorts import select
-from ..._engine.status import Cause, explain
+from ..._engine.checks.status import Cause, explain
+from ..._engine.cohorts.arrays import select
 from ..._errors import advice
 from ..numerics.arrays import INFINITY, Parameters, Scalar, Vector
 from ..numerics.derivatives import with_jacobian

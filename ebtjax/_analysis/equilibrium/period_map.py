@@ -13,9 +13,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ..._engine.cohorts import NEWBORN, Cohorts, Ledger, World, pool
-from ..._engine.founders import first_world, stored_world
-from ..._engine.loop import run_member
+from ..._engine.cohorts.arrays import NEWBORN, Cohorts, Ledger, World, pool
+from ..._engine.loop.founders import first_world, stored_world
+from ..._engine.loop.loop import run_member
 from ..._engine.plan import make_plan
 from ..._engine.simulate import chosen_plan
 from ..._errors import InputError, advice

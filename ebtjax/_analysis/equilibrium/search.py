@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._engine.cohorts import select
+from ..._engine.cohorts.arrays import select
 from ..numerics.arrays import NO, NONE, ZERO, Count, Flag, Scalar, Vector
 
 OVER = -1  # in place of the number of an attempt

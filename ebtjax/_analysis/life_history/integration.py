@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from ..._engine.cohorts import select
+from ..._engine.cohorts.arrays import select
 from ..numerics.arrays import INFINITY, NONE, TINY, ZERO, Count, Flag, IState, Scalar
 from ..numerics.polynomials import COUNT
 from . import collocation

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._engine.cohorts import select
+from ..._engine.cohorts.arrays import select
 from ..numerics.arrays import INFINITY, NONE, TINY, ZERO, Count, EnvValues, Scalar, vector
 from ..numerics.derivatives import value_and_jacobian, with_jacobian
 from ..numerics.newton import Iterate, Step, newton

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ..._engine.ladder import finest
+from ..._engine.refinement.ladder import finest
 from ..._engine.run import Run
 from ..._errors import InputError, advice, check_count, check_known
 from ..._model.model import Model

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._engine.loop.timetable import checked_times
 from ..._engine.run import Run
 from ..._engine.simulate import simulated
-from ..._engine.timetable import checked_times
 from ..._errors import InputError, SolverError, UnknownNameError, advice, unknown_name
 from ..._model.model import Model
 from ..._model.settings import Settings

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._engine.cohorts import World
-from ..._engine.loop import Inputs
+from ..._engine.cohorts.arrays import World
+from ..._engine.loop.loop import Inputs
+from ..._engine.loop.timetable import Timetable
 from ..._engine.plan import Plan
 from ..._engine.program import Program
 from ..._engine.state import as_cohorts
-from ..._engine.timetable import Timetable
 from ..._errors import InputError, unknown_name
 from ..._model.fields import Parameter, parameters_of
 from ..._model.forcing import Clock, Forcing, Noise, Table

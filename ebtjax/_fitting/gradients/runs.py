@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._configure import core_count
-from ..._engine.loop import Inputs, run_member
-from ..._engine.monitor import Verdict
+from ..._engine.checks.monitor import Verdict
+from ..._engine.checks.status import explain, subjects
+from ..._engine.loop.loop import Inputs, run_member
+from ..._engine.loop.timetable import Timetable
 from ..._engine.plan import Plan
 from ..._engine.precision import BOOK_GRADIENTS
 from ..._engine.program import Program, Resolution
-from ..._engine.status import explain, subjects
-from ..._engine.timetable import Timetable
 from ..._errors import InputError, SolverError
 from ..._model.model import value_of
 from ..._model.numbers import float_type

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._engine.ladder import Ladder, finest
 from ..._engine.plan import Plan
+from ..._engine.refinement.ladder import Ladder, finest
 from ..._engine.run import Run
 from ..._engine.simulate import simulated, without_settings
 from ..._engine.state import State

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._engine.loop.timetable import checked_times
 from ..._engine.state import State
-from ..._engine.timetable import checked_times
 from ..._errors import InputError, unknown_name
 from ..._model.blueprint import Blueprint
 from ..._model.fields import parameters_of

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._engine.cohorts import Cohorts, Ledger, World
+from ..._engine.cohorts.arrays import Cohorts, Ledger, World
 from ..._engine.run import Run
 from ..._engine.state import State, origin_of, points_of, regimes_of, world_of
 from ..._errors import InputError

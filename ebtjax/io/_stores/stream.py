@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._engine.ladder import Rung
-from ..._engine.loop import Outcome, Refinement
-from ..._engine.monitor import Verdict
+from ..._engine.checks.monitor import Verdict
+from ..._engine.checks.status import explain
+from ..._engine.loop.loop import Outcome, Refinement
+from ..._engine.loop.start_checks import check_start_values
+from ..._engine.refinement.ladder import Rung
 from ..._engine.run import accuracy_columns
-from ..._engine.start_checks import check_start_values
-from ..._engine.status import explain
 from ..._ensemble.blocks import Job, block_size, computed_blocks
 from ..._ensemble.members import checked_members, split_values
 from ..._ensemble.progress import progress_bar

@@ -1,0 +1,5 @@
+"""The padded arrays of cohorts, and all that is done to them within an instant.
+
+Begin at `arrays.py`. `census.py` and `group.py` give shares, rates and totals. `points.py` and
+`transfers.py` take cohorts across thresholds, and `renumber.py` and `arrivals.py` make room.
+"""

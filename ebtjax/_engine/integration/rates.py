@@ -1,0 +1,188 @@
+"""The right-hand side: the ODE that a step integrates, and its link to the cohort arrays."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._model.forcing import Clock
+from ..._model.model import Model
+from ..._model.numbers import float_type, ratio
+from ..._model.rules import GROWTH, MORTALITY, VALUE
+from ..cohorts.arrays import Key, World, first_slot, is_first_slot
+from ..cohorts.census import Census
+from ..cohorts.group import Group, StateFunction
+from ..cohorts.shares import Trend
+from ..compiling.elementary import exp
+from ..compiling.fusion import computed_once
+from ..program import Program
+from ..shapes import Column, Scalar, SlotFlags, Values
+
+
+class Internal(NamedTuple):
+    """Cohorts. Numbers follow from the hazard, so no death rate can overshoot zero."""
+
+    hazard: Array  # mortality integrated over this step; one number if it is the same for all
+    state: Values
+    width: Values  # none for point cohorts
+
+
+class Boundary(NamedTuple):
+    """The number and mean of the boundary cohorts, which replace those of the first slot."""
+
+    number: Column
+    gross: Column  # the number if no birth rate were negative, as a share's trend may make it
+    excess: Values  # the sum over individuals of their state less the step's starting mean
+
+
+class Unknowns(NamedTuple):
+    environment: Values
+    internal: dict[Key, Internal]
+    boundary: dict[Key, Boundary]
+
+
+class Givens(NamedTuple):
+    """What stays fixed during a step."""
+
+    model: Model
+    clock: Clock
+    length: Scalar
+    season_time: Scalar
+    world: World
+    trends: Mapping[Key, Mapping[int, Trend]]
+
+
+def unknowns_of(program: Program, world: World) -> Unknowns:
+    internal, boundary = {}, {}
+    for key, cohorts in world.cohorts.items():
+        own = program.blueprint.populations[key[0]]
+        shape = cohorts.number.shape if own.reads[MORTALITY].individual else ()
+        state = {name: cohorts.state[name] for name in own.layout.growing}
+        width = {} if key[0] in program.points else {name: cohorts.width[name] for name in state}
+        internal[key] = Internal(jnp.zeros(shape, float_type()), state, width)
+        if own.continuous and key[1] == 0:
+            number = first_slot(cohorts.number)
+            excess = dict.fromkeys(cohorts.state, jnp.zeros_like(number))
+            boundary[key] = Boundary(number, number, excess)
+    return Unknowns(world.environment, internal, boundary)
+
+
+def world_of(y: Unknowns, before: World) -> World:
+    cohorts = {}
+    for key, old in before.cohorts.items():
+        hazard, grown, width = y.internal[key]
+        number, state = old.number * exp(-hazard), old.state | grown
+        if key in y.boundary:
+            born, is_boundary = y.boundary[key], is_first_slot(number)
+            divisor = jnp.maximum(jnp.abs(born.number), jnp.abs(born.gross) / 4)
+            means = {
+                n: first_slot(old.state[n]) + ratio(x, divisor) for n, x in born.excess.items()
+            }
+            number = jnp.where(is_boundary, born.number, number)
+            state = {
+                n: jnp.where(is_boundary, computed_once(x), state[n]) for n, x in means.items()
+            }
+            state = computed_once(state)
+        cohorts[key] = old._replace(number=number, state=state, width=old.width | width)
+    return World(y.environment, cohorts, before.ledgers)
+
+
+def census_at(program: Program, elapsed: Any, y: Unknowns, givens: Givens) -> Census:
+    progress = ratio(jnp.asarray(elapsed, float_type()), givens.length)
+    shares = {
+        key: {position: trend.at(progress) for position, trend in trends.items()}
+        for key, trends in givens.trends.items()
+    }
+    clock = givens.clock._replace(time=givens.clock.time + elapsed)
+    world = world_of(y, givens.world)
+    return program.census(givens.model, clock, world, shares, givens.season_time)
+
+
+def occupied(program: Program, key: Key, world: World) -> SlotFlags:
+    """The slots that hold individuals, or may gain some during a step."""
+    number = world.cohorts[key].number
+    has_boundary = key[1] == 0 and program.blueprint.populations[key[0]].continuous
+    return (number > 0) | is_first_slot(number) if has_boundary else number > 0
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def rates(program: Program, elapsed: Any, y: Unknowns, givens: Givens) -> Unknowns:
+    """dy/dt at a time `elapsed` into the step. With g the growth and d the mortality,
+
+    dH/dt = d,    dx/dt = g,    dW/dt = g' W
+
+    for a cohort's hazard H, mean x and width W.
+    """
+    census, internal, boundary = census_at(program, elapsed, y, givens), {}, {}
+    for key, group in census.groups.items():
+        growth, stretch = _growth_and_stretch(group)
+        if key in y.boundary:
+            # Only its oldest individuals move the boundary cohort's edge: dW/dt = g + g' W/2.
+            is_boundary = is_first_slot(group.cohorts.number)
+            stretch = {n: jnp.where(is_boundary, growth[n] + x / 2, x) for n, x in stretch.items()}
+        # Empty slots stand still, so that they never drift to states where a rate is undefined.
+        moves = occupied(program, key, givens.world)
+        own = Internal(group.average(MORTALITY)[VALUE], *_where(moves, (growth, stretch)))
+        internal[key] = computed_once(_shaped_like(own, y.internal[key]))
+        if key in y.boundary:
+            reference = jax.tree.map(first_slot, givens.world.cohorts[key].state)
+            boundary[key] = _boundary(program, group, y.boundary[key], internal[key], reference)
+    environment = _shaped_like(census.rules.dynamics(census.env()), y.environment)
+    return Unknowns(computed_once(environment), internal, computed_once(boundary))
+
+
+def _boundary(
+    program: Program, group: Group, y: Boundary, slots: Internal, reference: Values
+) -> Boundary:
+    """With N the number, B the excess and b the births:
+
+    dN/dt = b - d N,    dB/dt = g N - d B + b (x_birth - reference)
+    """
+    census = group.census
+    births, at_birth = census.births(group.population), census.birth_states(group.population)
+    if program.sharp:
+        # The book expands growth and mortality about the state at birth (equations 3.14-3.16).
+        newborn = Group(census, group.key, jax.tree.map(first_slot, group.cohorts))
+        excess = {n: y.excess[n] + y.number * (reference[n] - at_birth[n]) for n in at_birth}
+        death, extra = _linearise(newborn.blended(MORTALITY), at_birth, excess)
+        death, births = death[VALUE], births - extra[VALUE]
+        initial, extra = _linearise(newborn.growth_function(), at_birth, excess)
+        gain = {name: initial[name] * y.number + extra[name] for name in initial}
+    else:
+        death = first_slot(slots.hazard)
+        gain = {name: first_slot(rate) * y.number for name, rate in slots.state.items()}
+    excess = {
+        name: gain.get(name, 0.0) - death * total + births * (at_birth[name] - reference[name])
+        for name, total in y.excess.items()
+    }
+    return Boundary(births - death * y.number, jnp.abs(births) - death * y.gross, excess)
+
+
+def _growth_and_stretch(group: Group) -> tuple[Values, Values]:
+    state = group.cohorts.state
+    if group.are_points:
+        return group.growth_function()(state), {}
+    if not group.blueprint.reads[GROWTH].individual.intersection(state):
+        growth = group.growth_function()(state)
+        return growth, dict.fromkeys(growth, jnp.zeros((), float_type()))
+    return _linearise(group.growth_function(), state, group.cohorts.width)
+
+
+def _linearise(function: StateFunction, state: Values, direction: Values) -> tuple[Values, Values]:
+    def as_arrays(state: Values) -> Values:
+        return {key: jnp.asarray(value, float_type()) for key, value in function(state).items()}
+
+    value, slope = jax.jvp(as_arrays, (state,), (direction,))
+    # A rate such as sqrt(age) has an infinite slope at birth, where the width is zero.
+    return value, {key: jnp.where(jnp.isfinite(x), x, 0.0) for key, x in slope.items()}
+
+
+def _where(flags: SlotFlags, tree: Any) -> Any:
+    return jax.tree.map(lambda rate: jnp.where(flags, rate, 0.0), tree)
+
+
+def _shaped_like(tree: Any, like: Any) -> Any:
+    return jax.tree.map(lambda rate, x: jnp.full_like(x, rate), tree, like)
