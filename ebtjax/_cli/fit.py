@@ -205,7 +205,7 @@ def _report(found: result.Fit, profiled: list[str], as_json: bool) -> None:
         return
     fields = (
         "ok", "message", "parameters", "standard_errors", "intervals", "level", "errors", "scales",
-        "log_likelihood", "aic", "starts", "agreed", "failed", "warnings",
+        "log_likelihood", "aic", "starts", "agreed", "failed", "warnings", "error",
     )  # fmt: skip
     facts = {name: getattr(found, name) for name in fields}
     facts["correlations"] = found.correlations.to_dict()

@@ -189,7 +189,7 @@ def accuracy_columns(run: Run) -> dict[str, np.ndarray]:
         "cycle": np.asarray(float(first.cycle or 0) / 2.0**rung.halvings),
     }
     for name, count in slots.items() if run._info.regimes else ():
-        columns[f"{name}_capacity".lstrip("_")] = np.asarray(count * 2.0**rung.doublings)
+        columns[f"{name}_capacity".lstrip("_")] = np.asarray(count * 2**rung.doublings)
     taken = {*run.keys(), *parameters_of(run.model), *getattr(run, "labels", ())}
     return {f"run_{name}" if name in taken else name: x for name, x in columns.items()}
 

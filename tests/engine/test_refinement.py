@@ -101,6 +101,21 @@ def test_grad_chooses_settings_and_jit_says_how_to():
     assert jax.jit(lambda rate: last(rate, settings=settings))(1.0) == pytest.approx(x, rel=1e-3)
 
 
+def test_settings_with_many_steps_in_a_cycle_can_be_differentiated():
+    class Forced(Logistic):
+        signed = ("x",)
+
+        def dynamics(self, env):
+            return {"x": self.rate * jnp.cos(40 * env.time)}
+
+    run = ebt.simulate(Forced(), [0, 60], cycle=2.0, max_error=1e-2, step_error=1e-4)
+
+    def last(rate):
+        return ebt.simulate(Forced(rate=rate), [0, 60], settings=run.settings)["x"][1]
+
+    assert jax.jvp(last, (1.0,), (1.0,))[1] == pytest.approx(np.sin(2400) / 40, abs=1e-3)
+
+
 def test_heavy_mortality_in_a_short_stage_is_resolved_or_refused():
     model, right = Eggs(mu_egg=100.0, hatching=0.02), fish(100.0, 0.02)
     run = ebt.simulate(model, TIMES, cycle=0.1, steps=20)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._model.fields import parameters_of
-from ..._model.numbers import by_precision, float_type
+from ..._model.numbers import by_precision, float_type, ratio
 from ..._model.rules import FECUNDITY, MORTALITY
 from ..cohorts.arrays import World
 from ..cohorts.census import Census
@@ -45,6 +45,8 @@ class Monitor(eqx.Module):
     since: Watched  # from when on that has been too large for the peak; infinite while it is not
     mergers: Mergers
     coarseness: Coarseness
+    steps: Count  # all that were tried, where a member takes its own
+    stops: Count
 
     @property
     def ok(self) -> Array:
@@ -53,6 +55,9 @@ class Monitor(eqx.Module):
     @property
     def tolerance(self) -> Scalar:
         return self.resolution.tolerance
+
+    def counting(self, step: Flag, stop: Flag) -> "Monitor":
+        return dataclasses.replace(self, steps=self.steps + step, stops=self.stops + stop)
 
     def with_first_peaks(self, other: "Monitor", is_wanted: Flag) -> "Monitor":
         peak = jnp.where(is_wanted & (self.peak == 0), other.peak, self.peak)
@@ -75,6 +80,7 @@ class Verdict(NamedTuple):
     time: Array  # NaN where all went well
     merging: Any = 0.0  # a rough estimate of the error that merging has made
     coarseness: Any = 0.0  # above 1, cohorts are too wide for the run to be trusted as it is
+    pace: Any = 0.0  # the mean number of steps between two stops
 
 
 def first_monitor(program: Program, resolution: Resolution) -> Monitor:
@@ -89,6 +95,8 @@ def first_monitor(program: Program, resolution: Resolution) -> Monitor:
         since=zeros + jnp.inf,
         mergers=no_mergers(program.blueprint),
         coarseness=no_coarseness(program),
+        steps=jnp.zeros((), jnp.int32),
+        stops=jnp.zeros((), jnp.int32),
     )
 
 
@@ -211,6 +219,7 @@ def verdict(program: Program, monitor: Monitor) -> Verdict:
         time=time,
         merging=jnp.maximum(jnp.max(errors[1], initial=0.0), merging_error(monitor.mergers)),
         coarseness=monitor.coarseness.overall,
+        pace=ratio(*(x.astype(float_type()) for x in (monitor.steps, monitor.stops))),
     )
 
 

@@ -30,7 +30,7 @@ from .stop import make_stop
 from .timetable import Stop, Timetable
 
 # A differentiable loop needs a bound. For each stop it allows this share of `max_steps`.
-_MEAN_STEPS = 1 / 16
+MEAN_STEPS = 1 / 16
 
 
 class Inputs(NamedTuple):
@@ -126,7 +126,7 @@ def run_member(
     count = len(timetable.stops.end)
     most, size = count, math.isqrt(count - 1) + 1
     if program.has_own_steps:
-        most += math.ceil(count * program.max_steps * _MEAN_STEPS) + 4 * program.most_steps
+        most += math.ceil(count * program.max_steps * MEAN_STEPS) + 4 * program.most_steps
         size = math.isqrt(most // 4) + 1
     model, key, stops = inputs.model, inputs.key, timetable.with_idle_stop()
 

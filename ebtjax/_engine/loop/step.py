@@ -129,6 +129,7 @@ def take_step(
     excuses = [(gives_up & (unstable > _FORGIVEN), Cause.STIFF), (gives_up, Cause.SOLVER)]
     checks = [(failed & counts, cause, subject) for failed, cause, subject in tried.checks]
     monitor = record(monitor, [*checks, *((*own, "the run") for own in excuses)], stop.end)
+    monitor = monitor.counting(is_active, is_active & progress.arrived)
     progress = progress._replace(
         arrived=progress.arrived | ~monitor.ok,
         steps=progress.steps + 1,

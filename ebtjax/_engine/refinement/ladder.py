@@ -12,6 +12,7 @@ from ..._errors import InputError, advice
 from ..._model.model import Model
 from ..._model.numbers import by_precision, float_type
 from ..._model.settings import Settings
+from ..loop.loop import MEAN_STEPS
 from ..loop.timetable import checked_times
 from ..plan import Plan, make_plan, settings_of
 
@@ -31,6 +32,7 @@ class Rung(NamedTuple):
     doublings: int = 0  # of the capacity
     splits: int = 0  # doublings of the steps in a cycle
     is_stiff: int = 0  # whether the environment is stepped implicitly
+    pace: int = 0  # the run took up to 2^pace steps between stops, which `max_steps` must allow
 
     def finer(self, halvings: int = 0, doublings: int = 0) -> "Rung":
         return self._replace(
@@ -59,6 +61,8 @@ def settings_at(first: Settings, rung: Rung) -> Settings:
         if isinstance(slots, Mapping)
         else scaled(slots),
         steps=math.ceil(first.steps * 2.0**rung.splits),
+        # Members that are differentiated together wait for each other, so twice that is allowed.
+        max_steps=max(first.max_steps, int(2 * 2**rung.pace / MEAN_STEPS)) if rung.pace else None,
         solver="rosenbrock" if rung.is_stiff else None,
         step_error=max(step_error, min(least, first.allowed_step_error)) if rung.halvings else None,
     )
@@ -74,6 +78,7 @@ def finest(many: Sequence[Settings]) -> Settings:
         if isinstance(slots[0], Mapping)
         else max(slots),
         steps=max(own.steps for own in many),
+        max_steps=max(own.max_steps for own in many),
         solver="rosenbrock" if is_stiff else None,
         step_error=min(own.allowed_step_error for own in many),
     )

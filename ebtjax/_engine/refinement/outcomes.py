@@ -22,7 +22,9 @@ def with_findings(outcome: Outcome, times: np.ndarray, findings: Mapping[Any, Fi
         error[member], rungs[member] = finding.error, finding.rung
         if finding.failure:
             _disown(outcome, member, times, finding.failure)
-    return outcome._replace(refinement=Refinement(error, rungs.any(axis=-1), rungs))
+    is_refined = rungs.any(axis=-1)
+    rungs[..., -1] = np.ceil(np.log2(np.maximum(outcome.verdict.pace, 1)))
+    return outcome._replace(refinement=Refinement(error, is_refined, rungs))
 
 
 def _arrays(outcome: Outcome) -> Outcome:

@@ -183,6 +183,8 @@ class Fit:
         if known := self._experiment.series[0].known:
             lines.append(f"Set by columns of the data: {', '.join(known)}")
         lines.append(f"Log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}")
+        if np.isfinite(self.error):
+            lines.append(f"Estimated numerical error at the optimum {self.error:.1e}")
         if self.starts > 1:
             failed = f"; {self.failed} failed" if self.failed else ""
             lines.append(f"{self.agreed} of {self.starts} starts reached this optimum{failed}")

@@ -29,8 +29,8 @@ _ADVICE = {
     ),
     "stopped gradient": "the model stops a gradient or brings its own. Look at:",
     "zero": (
-        "the value is exactly 0. Where that leaves a start number or a birth rate at 0, the empty "
-        "cohorts stand still and the gradient is not reliable. Use a small positive value."
+        "the value is exactly 0. Where that leaves a cohort empty for only some of its parents or "
+        "stages, the gradient is not reliable. Use a small positive value."
     ),
     "on a jump": (
         "the outputs jump at this very value, as when a threshold is reached just at a pulse or "
