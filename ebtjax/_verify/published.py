@@ -6,9 +6,10 @@ import numpy as np
 
 from .. import models
 from .._accuracy.measures import Series
-from . import by_scipy
+from . import answers
 from .case import Case
 
+_FISH = ("zooplankton", "number", "biomass")
 # Every 20 days, by a separate C program at a cycle of 1/128 day; good to 1e-5.
 _DAPHNIA = {
     "food": [0.15, 0.131057, 0.143021, 0.138477, 0.133755, 0.131316, 0.131091, 0.131845, 0.13252],
@@ -56,7 +57,7 @@ def cases() -> dict[str, Case]:
         "blowfly": Case(
             model=blowfly, against="the delay equation, by SciPy",
             every=2.0, until=200.0, bound=1e-3, least_order=1.5,
-            answer=lambda times: by_scipy.blowfly(blowfly, times),
+            answer=lambda times: answers.blowfly(blowfly, times),
         ),
         "three-level": Case(
             model=models.ThreeLevel(), against="a run of PSPManalysis",
@@ -70,8 +71,8 @@ def cases() -> dict[str, Case]:
             summary=lambda outputs: {name: outputs[name][-1] for name in _RED_FOREST},
         ),
         "seasonal-fish": Case(
-            model=fish, against="year classes, by SciPy", every=10.0, until=900.0, bound=1e-3,
-            answer=lambda times: by_scipy.seasonal_fish(fish, times),
+            model=fish, against="the second solver", every=10.0, until=900.0, bound=1e-3,
+            answer=lambda times: answers.by_second_solver(fish, _FISH, times),
         ),
         "lake": Case(
             model=models.Lake(), against="the phosphorus budget",
@@ -90,9 +91,9 @@ def cases() -> dict[str, Case]:
             summary=_lotka_volterra_invariant,
         ),
         "rosenzweig-macarthur": Case(
-            model=consumer, against="SciPy's DOP853",
+            model=consumer, against="the second solver",
             every=4.0, until=364.0, bound=1e-3, least_order=2.5,
-            answer=lambda times: by_scipy.rosenzweig_macarthur(consumer, times),
+            answer=lambda times: answers.by_second_solver(consumer, ("food", "consumer"), times),
         ),
         "harvested-logistic": Case(
             model=stock, against="the closed form",
