@@ -22,6 +22,7 @@ from .ladder import Ladder, Order, Rung
 
 _DOUBT_SHARE = 1 / 5  # of the tolerance: the error allowed to a run whose cohorts are coarse
 _REFUSED_COARSENESS = 12  # about that at which a run fails outright
+_BUDGET_WITHOUT_DOUBT = 1 / 16  # of the whole
 _NEGLIGIBLE = 1 / 8  # of the allowed error
 _MOST_RUNGS = 3  # in one jump, which saves the compilations between
 _SECOND_ORDER_GAIN = 2.5  # the least fall of the deviation that is taken for second order
@@ -84,11 +85,14 @@ class Refiner:
 
     def climb(self) -> Climb:
         ladder, rung = self.ladder, Rung()
+        was_coarse, tolerance = False, ladder.first.settings.tolerance
         earlier: tuple[Rung, Trial] | None = None
         estimate, probes, suspect = None, 0, rung
         while True:
             trial = yield Order(rung, rung)
-            verdict, aim = trial.verdict, self._aim(trial.verdict)
+            verdict = trial.verdict
+            was_coarse = was_coarse or verdict.cause == Cause.CYCLE or self._is_doubtful(verdict)
+            aim = ladder.max_error or (_DOUBT_SHARE * tolerance if was_coarse else None)
             if verdict.cause != Cause.OK:
                 suspect = suspect if probes else rung
                 probes += verdict.cause in _MAY_BE_THE_CYCLE
@@ -124,6 +128,10 @@ class Refiner:
                 if ways and has_stalled and merges and "capacity" not in ladder.free:
                     ways, cause = [], Cause.CAPACITY
                 found = self._short_of(rung, estimate, cause)
+                if ladder.max_error is None and not self._is_doubtful(verdict):
+                    # The cohorts are fine now. What is left may be chaos, which is no failure.
+                    ways = [way for way in ways if ladder.affords(way, _BUDGET_WITHOUT_DOUBT)]
+                    found = Finding(rung, estimate.error)
             finer = next(filter(ladder.affords, ways), None)
             if finer is None:
                 return found
@@ -132,12 +140,6 @@ class Refiner:
     def _is_doubtful(self, verdict: Verdict) -> Any:
         leniency = max(1.0, self.ladder.first.settings.tolerance / Settings.tolerance)
         return (verdict.cause == 0) & (verdict.coarseness > leniency)
-
-    def _aim(self, verdict: Verdict) -> float | None:
-        """The error that the run must be shown to be within, if any."""
-        if self.ladder.max_error is not None or not self._is_doubtful(verdict):
-            return self.ladder.max_error
-        return _DOUBT_SHARE * self.ladder.first.settings.tolerance
 
     def _remedies(self, rung: Rung, verdict: Verdict, probes: int) -> list[Rung]:
         """For a run that failed, the best first."""

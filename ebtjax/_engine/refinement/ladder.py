@@ -152,8 +152,8 @@ class Ladder:
             plan, program=roomy if fits else plan.program, resolution=unchecked
         )
 
-    def affords(self, rung: Rung) -> bool:
-        if self._work(rung) > self.max_work:
+    def affords(self, rung: Rung, share: float = 1.0) -> bool:
+        if self._work(rung) > share * self.max_work:
             return False
         try:
             self._plan(rung)
