@@ -154,6 +154,7 @@ def make_plan(
 
 
 def settings_of(model: Model, settings: Settings | None = None, **changes: Any) -> Settings:
+    blueprint_of(model)  # refuses what is no model
     if not isinstance(model.settings, Settings):
         raise InputError("A model's settings must be an ebt.Settings, as ebt.Settings(cycle=0.5).")
     if not isinstance(settings, Settings | None):

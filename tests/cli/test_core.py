@@ -55,7 +55,7 @@ def test_models_are_listed_and_described(cli):
         ("run DECAY --until 1 --start absent.npz", "absent.npz"),
         ("run DECAY --until 1 --noise k=1", "SD:EVERY"),
         ("run FRY --until 1 --cohorts --out run.csv", ".nc"),
-        ("run DECAY --until 1 --set k=1000 --step-error inf --out run.csv", "--solver kvaerno5"),
+        ("run DECAY --until 1 --set k=1000 --step-error inf --out run.csv", "--max-error 1e-3"),
         ("sweep DECAY --until 1", "exactly one of"),
         ("sweep DECAY --until 1 --grid k=1:2", "LOW:HIGH:COUNT"),
         ("sweep DECAY --until 1 --grid k=1:2:0.1", "LOW:HIGH:COUNT"),

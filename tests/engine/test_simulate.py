@@ -25,7 +25,7 @@ def usual():
 def test_new_values_times_and_starts_do_not_recompile(usual):
     compiled = run_leg._cache_size()
     start = {"food": np.float32(0.2), "number": 2, "length": jnp.asarray(1.0)}
-    ebt.simulate(daphnia(mu=jnp.asarray(0.1), K=1, nu=np.float64(0.005)), DAYS + 7)
+    ebt.simulate(daphnia(mu=jnp.asarray(0.1), r_m=1, nu=np.float64(0.005)), DAYS + 7)
     assert run_leg._cache_size() == compiled
     ebt.simulate(daphnia(), DAYS, start=start)
     compiled = run_leg._cache_size()

@@ -3,11 +3,28 @@
 import importlib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 
-@pytest.mark.parametrize(("name", "bound"), [("sea_bass", 1e-3), ("disease", 3e-3), ("deb", 2e-4)])
-def test_a_published_model_agrees_with_ebttool(monkeypatch, name, bound):
+@pytest.fixture
+def cases(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2])  # benchmarks/ is never installed
-    case = getattr(importlib.import_module("benchmarks.published.cases"), name)()
+    return importlib.import_module("benchmarks.published.cases")
+
+
+@pytest.mark.parametrize(("name", "bound"), [("sea_bass", 1e-3), ("deb", 2e-4)])
+def test_a_published_model_agrees_with_ebttool(cases, name, bound):
+    case = getattr(cases, name)()
     assert case.error(case.simulate()) < bound
+
+
+def test_the_disease_model_agrees_with_a_solution_on_grids(cases, monkeypatch):
+    """That solution is of first order, and extrapolated. EBTtool's table is 3.3e-3 off it."""
+    monkeypatch.syspath_prepend(Path(__file__).parent / "programs")
+    on_grids = importlib.import_module("published").disease
+    right = (2 * on_grids(100, 1000, 2000) - on_grids(100, 500, 1000)) * [1, 1000, 1000, 1, 1]
+    case = cases.disease()
+    run = case.simulate()
+    ours = np.transpose([run[name] for name in case.outputs])
+    assert np.max(np.abs(ours - right) / right.max(axis=0)) < 1e-3

@@ -26,7 +26,7 @@ class Cause(enum.IntEnum):
         return self.name.lower().replace("_", "-")
 
 
-_FINER = "ask for an accuracy with `max_error=1e-3`, or shorten the cycle"
+_FINER = "ask for an accuracy with `max_error=1e-3`, or let the steps adapt if they are fixed"
 _EXPLANATIONS = {
     Cause.NON_FINITE: (
         "a rate or value is not finite ({subject}). Look for a division by zero, or a root or "

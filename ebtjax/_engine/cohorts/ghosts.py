@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -41,6 +42,11 @@ def is_negligible(before: Slots, after: Slots, population: Scalar) -> SlotFlags:
     """
     is_ghost = before < by_precision(1e-60, 1e-19) * population
     return after <= jnp.where(is_ghost, by_precision(1e-130, 1e-35), _eps() ** 2 * population)
+
+
+def without_ghosts(values: Any) -> Any:
+    """An output on the host, or zeros if it never holds more than ghosts."""
+    return values * (not np.abs(values).max(initial=0.0) < by_precision(1e-80, 1e-20))
 
 
 def _ghost() -> float:

@@ -1,7 +1,7 @@
 """`fit`: maximum-likelihood estimates in one call."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from ..._engine.refinement.ladder import finest
@@ -73,7 +73,7 @@ def fit(
         model, data, errors=errors, outputs=outputs, series=series, start_time=start_time,
         options=options,
     )  # fmt: skip
-    free, separate = (x if isinstance(x, str) else list(x) for x in (free, separate))
+    free, separate = (list(x) if isinstance(x, Iterator) else x for x in (free, separate))
     budget = {"max_error": experiment.max_error, "max_work": options.get("max_work")}
 
     def searched() -> tuple[Fit, list[Run]]:

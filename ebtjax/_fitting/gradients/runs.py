@@ -12,6 +12,7 @@ import numpy as np
 from ..._configure import core_count
 from ..._engine.checks.monitor import Verdict
 from ..._engine.checks.status import explain, subjects
+from ..._engine.cohorts.ghosts import without_ghosts
 from ..._engine.loop.loop import Inputs, run_member
 from ..._engine.loop.timetable import Timetable
 from ..._engine.plan import Plan
@@ -61,6 +62,7 @@ class Perturbation:
     def at(self, distance: float) -> DualRun:
         found = _along(*_arguments(self.plan), self.shifts(distance), self.shifts(1.0))
         outputs, slopes, verdict = jax.device_get(found)
+        outputs, slopes = jax.tree.map(without_ghosts, (outputs, slopes))
         return DualRun(outputs, slopes, _failures(self.plan, verdict)[0])
 
     def without_slopes(self, distance: float) -> DualRun:

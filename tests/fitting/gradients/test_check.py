@@ -53,8 +53,8 @@ def test_a_declared_threshold_passes():
     assert check["start.number"].differences == pytest.approx(1, rel=0.2)  # the model is linear
 
 
-def test_a_birth_rate_of_zero_is_named():
-    assert causes(ebt.check_gradients(Declared(eggs=0), TIMES)) == {"eggs": "zero"}
+def test_a_birth_rate_of_zero_has_the_right_gradient():
+    assert causes(ebt.check_gradients(Declared(eggs=0), TIMES)) == {}
 
 
 def test_a_hidden_jump_is_found_with_its_line():

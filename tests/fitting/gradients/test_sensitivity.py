@@ -48,4 +48,4 @@ def test_bad_requests_are_named(growth, times):
     with pytest.raises(ebt.InputError, match="finite changes"):
         ebt.sensitivity(growth, times, scheme="book")
     with pytest.raises(ebt.SolverError, match="with K changed by -100%"):
-        ebt.sensitivity(growth, times, ["r", "K"], change=-0.9999999)
+        ebt.sensitivity(growth, times, ["r", "K"], change=-0.9999999, step_error=np.inf)

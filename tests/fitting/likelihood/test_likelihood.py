@@ -24,7 +24,8 @@ def test_value_matches_scipy(growth, exact, times, errors):
 
 def test_it_composes_with_jit_vmap_and_grad(growth, exact, times, noisy):
     data = {name: np.tile(x, 2) for name, x in noisy.items()}
-    function = ebt.likelihood(growth, data | {"series": np.repeat(["a", "b"], times.size)})
+    data |= {"series": np.repeat(["a", "b"], times.size)}
+    function = ebt.likelihood(growth, data, step_error=np.inf)
 
     def ours(x):
         return function({"K@b": x[1], "K": x[0], "start.stock": x[2], "scale.stock": x[3]})
