@@ -89,6 +89,15 @@ def test_outputs_that_cut_the_steps_short_do_not_hide_their_error():
     assert relative_error(run["x"], 1 / (1 + 9 * np.exp(-3 * times))) < 1e-6
 
 
+def test_pulses_that_cut_the_cycle_short_do_not_hide_its_error():
+    class Visited(Eggs):
+        def pulses(self):
+            return [ebt.Pulse(every=0.25, survival=1.0)]
+
+    run = ebt.simulate(Visited(mu_egg=3.0), TIMES, cycle=4.0, capacity=32, max_error=1e-3)
+    assert relative_error(run["number_fish"], fish(3.0)) < 1e-3
+
+
 def test_grad_chooses_settings_and_jit_says_how_to():
     def last(rate, **options):
         return ebt.simulate(Logistic(rate=rate), TIMES, **options)["x"][-1]

@@ -3,7 +3,8 @@
 A run's error is estimated from a second run that is twice as coarse in cycle, steps and slots
 (Richardson's estimate). With D their largest deviation, a method of order p errs by D / (2^p - 1).
 The method is of second order, which gives D/3, but thresholds blur that, so the estimate is D/2.
-It is D where the last refinement has gained no more than first order would.
+Without widths it is of third order, and the estimate D/4. It is D where the last refinement has
+gained no more than first order would.
 
 A member's way up the ladder depends on its own runs alone.
 """
@@ -107,8 +108,9 @@ class Refiner:
                 found, estimate = Finding(rung, failure=shortfall), None
             elif aim is None:
                 return Finding(rung)
+            elif self._lacks_slots(rung, verdict, aim):
+                ways, found, estimate = self._roomier(rung, verdict, aim), Finding(rung), None
             else:
-                # Without widths, merging is all that slots decide, and the run reports its cost.
                 is_roomy = not self._has_widths and bool(verdict.merging < _NEGLIGIBLE * aim)
                 coarser = rung.finer(-1, is_roomy - 1)
                 is_known = earlier is not None and earlier[0] == coarser
@@ -116,14 +118,12 @@ class Refiner:
                 other = earlier[1] if earlier and is_known else (yield Order(rung, coarser))
                 before, unseen = estimate, is_roomy * float(verdict.merging)
                 estimate = self._estimate(trial, other, before, unseen)
-                if estimate.error <= aim:
+                if estimate.error <= aim and ladder.has_shorter_cycles(rung):
                     return Finding(rung, estimate.error)
                 has_stalled = before and before.deviation < _SECOND_ORDER_GAIN * estimate.deviation
                 merges = not other.verdict.merging < min(estimate.deviation / 32, aim / 4)
                 needs_slots = not is_roomy and bool(merges or has_stalled)
-                ways = self._finer(rung, math.log(estimate.error / aim, 4), needs_slots)
-                if not self._has_widths and verdict.merging > aim / 2 and "capacity" in ladder.free:
-                    ways = self._roomier(rung, verdict, aim)
+                ways = self._finer(rung, math.log(max(estimate.error / aim, 1), 4), needs_slots)
                 cause = Cause.BUDGET if ways else Cause.CYCLE
                 if ways and has_stalled and merges and "capacity" not in ladder.free:
                     ways, cause = [], Cause.CAPACITY
@@ -140,6 +140,11 @@ class Refiner:
     def _is_doubtful(self, verdict: Verdict) -> Any:
         leniency = max(1.0, self.ladder.first.settings.tolerance / Settings.tolerance)
         return (verdict.cause == 0) & (verdict.coarseness > leniency)
+
+    def _lacks_slots(self, rung: Rung, verdict: Verdict, aim: float) -> bool:
+        """Without widths, merging is all that slots decide, and the run reports its cost."""
+        may_grow = "capacity" in self.ladder.free and self.ladder.affords(rung.finer(0, 1))
+        return not self._has_widths and bool(verdict.merging > aim / 2) and may_grow
 
     def _remedies(self, rung: Rung, verdict: Verdict, probes: int) -> list[Rung]:
         """For a run that failed, the best first."""
@@ -196,7 +201,7 @@ class Refiner:
         by_time = np.maximum.accumulate(shares.max(axis=1, initial=0.0))
         deviation = float(by_time[-1])
         is_slow = before is not None and before.deviation < _SECOND_ORDER_GAIN * deviation
-        by_time = by_time / (1 if is_slow else 2) + unseen
+        by_time = by_time / (1 if is_slow else 2 if self._has_widths else 4) + unseen
         error, of_summary = float(by_time[-1]), math.inf
         if fine.summary is not None and coarse.summary is not None:
             ones = np.ones(fine.summary.shape[1], int)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -20,6 +20,8 @@ USUAL_ERROR = 1e-3  # asked for where nobody gives a cycle
 _FIRST_CYCLES, _FIRST_SLOTS = 64, 32  # of the first try, where nobody does
 _STEP_SHARE = 0.1  # of `max_error`, that one step may add
 _LEAST_BUDGET, _RUNS_IN_BUDGET = 2.0**27, 256  # in slots times steps, and in first tries
+_FINER = 1.4  # the least ratio of two runs' usual cycle, or step, that shows its error
+_MOST_HALVINGS = 40  # in search of that
 _LEAST_SLOTS = 16  # a step with fewer is no cheaper
 _STEPS_WHEN_SPLIT = 16  # between two stops of a member whose steps have run out before
 _FIELDS = tuple(field.name for field in dataclasses.fields(Settings))
@@ -127,12 +129,12 @@ class Ladder:
             changes |= {"defaults": guess}
         self.first = make_plan(model, times, **options, **changes)
         if self.max_error is not None:
-            settings = _fit_to_judge(self.first, self.max_error)
-            self.first = make_plan(model, times, **options, settings=settings)
+            self.first = self._fit_to_judge(_for_accuracy(self.first, self.max_error))
         self.free = _free_settings(self.first, stated, self.max_error is not None)
         self.free -= {"capacity"} if keeps_capacity else set()
         self.max_work = max_work or max(_LEAST_BUDGET, _RUNS_IN_BUDGET * self._work(Rung()))
         self._plans: dict[Rung, Plan] = {Rung(): self.first}
+        self._is_finer: dict[Rung, bool] = {}
 
     def plan(self, order: Order) -> Plan:
         if order.rung != order.judged:
@@ -161,14 +163,35 @@ class Ladder:
             return False
         return True
 
+    def has_shorter_cycles(self, rung: Rung) -> bool:
+        """Than the rung below. It need not have, since every pulse ends a cycle too."""
+        if rung not in self._is_finer:
+            below = self._plan(rung.finer(-1))
+            self._is_finer[rung] = _is_finer(self._plan(rung), below, _cycle_ends)
+        return self._is_finer[rung]
+
+    def _fit_to_judge(self, settings: Settings) -> Plan:
+        """Shortens cycle and steps until the rung below is truly coarser, for all the outputs,
+        pulses and breaks that cut them short."""
+        for _ in range(_MOST_HALVINGS):
+            fine, coarse = (self._made(settings_at(settings, Rung(k))) for k in (0, -1))
+            if not _is_finer(fine, coarse, _cycle_ends):
+                settings = settings.replace(cycle=float(settings.cycle or 0) / 2)
+            elif not _is_finer(fine, coarse, lambda plan: plan.timetable.stops.end):
+                settings = settings.replace(steps=2 * settings.steps)
+            else:
+                break
+        return self._made(settings)
+
+    def _made(self, settings: Settings) -> Plan:
+        return make_plan(self._model, self._times, **self._options, settings=settings)
+
     def _plan(self, rung: Rung) -> Plan:
         if rung not in self._plans:
             settings = settings_at(self.first.settings, rung)
             if rung.doublings < 0:
                 settings = settings.replace(capacity=_halved(self.first) or None)
-            self._plans[rung] = make_plan(
-                self._model, self._times, **self._options, settings=settings
-            )
+            self._plans[rung] = self._made(settings)
         return self._plans[rung]
 
     def _work(self, rung: Rung) -> float:
@@ -191,32 +214,32 @@ def _first_cycle(times: Any) -> float:
     return gap * 2.0 ** round(math.log2((times[-1] - times[0]) / _FIRST_CYCLES / gap))
 
 
-def _fit_to_judge(plan: Plan, max_error: float) -> Settings:
-    """The first try's settings, such that the rung below is coarser in every respect."""
-    settings, lengths = plan.settings, np.sort(plan.timetable.stops.length)
-    steps, cycle = settings.steps, float(settings.cycle or 0)
-    breaks = np.union1d(plan.times, plan.timetable.stops.end[_is_fixed(plan)])
-    if len(breaks) > 1 and lengths[-1] > 0:
-        # Steps that end at outputs, pulses or a forcing would not grow with the cycle.
-        gaps = np.sort(np.diff(breaks))
-        usual = gaps[np.searchsorted(np.cumsum(gaps), gaps.sum() / 2)]
-        steps = max(steps, math.ceil(2 * cycle / usual - 1e-6))
+def _for_accuracy(plan: Plan, max_error: float) -> Settings:
+    """With room to cut the start finer than the rung below does."""
+    settings = plan.settings
     slots = {
         name: max(count, 4 * plan.founders[name]) if name in plan.sliced else count
         for name, count in plan.program.capacities
     }
     allowed = settings.allowed_step_error
     return settings.replace(
-        steps=steps,
         capacity=slots or None,
         tolerance=max(settings.tolerance, max_error),
         step_error=min(allowed, _STEP_SHARE * max_error) if plan.program.adapts else None,
     )
 
 
-def _is_fixed(plan: Plan) -> np.ndarray:
-    stops = plan.timetable.stops
-    return stops.pulses.any(axis=1) | stops.is_break
+def _cycle_ends(plan: Plan) -> np.ndarray:
+    """None, where no births are continuous."""
+    stops, populations = plan.timetable.stops, plan.program.blueprint.populations.values()
+    ends = np.concatenate([stops.end[:1], stops.end[stops.renumber], stops.end[-1:]])
+    return ends if any(own.continuous for own in populations) else ends[:0]
+
+
+def _is_finer(fine: Plan, coarse: Plan, ends: Callable[[Plan], np.ndarray]) -> bool:
+    """By the length of the interval in which a random moment falls."""
+    short, long = (np.sum(np.diff(ends(plan).astype(float)) ** 2) for plan in (fine, coarse))
+    return bool(long >= _FINER * short)
 
 
 def _free_settings(plan: Plan, stated: set[str], asks_accuracy: bool) -> set[str]:
