@@ -229,6 +229,29 @@ def test_a_chaotic_run_says_up_to_what_time_it_holds():
     assert relative_error(run["z"][held], right[held]) < 3e-3
 
 
+def test_a_run_whose_prey_crashes_is_checked_though_nobody_asked():
+    class Predation(ebt.Model):
+        environment = {"prey": "", "predator": ""}
+        settings = ebt.Settings(cycle=0.25)
+
+        def start(self):
+            return {"prey": 12.0, "predator": 1.0}
+
+        def dynamics(self, env):
+            return {
+                "prey": env.prey * (1 - env.predator),
+                "predator": env.predator * (env.prey - 1),
+            }
+
+    def rates(_, logs):
+        return [1 - np.exp(logs[1]), np.exp(logs[0]) - 1]
+
+    times = np.arange(0.0, 50.1, 0.25)
+    right = solve_ivp(rates, (0, 50), np.log([12, 1]), "DOP853", times, rtol=1e-11, atol=1e-11)
+    run = ebt.simulate(Predation(), times)
+    assert run.refined and relative_error(run["prey"], np.exp(right.y[0])) < 0.02
+
+
 def test_a_fast_environment_is_stepped_implicitly():
     class Fast(Logistic):
         environment = {"x": "", "follower": ""}

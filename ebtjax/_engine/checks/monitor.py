@@ -30,6 +30,7 @@ from .watched import Watched, local_errors, most, sizes_of, survival_error, vari
 Check = tuple[Any, Cause, str | list[str]]  # whether it failed, why, and about what; or a vector
 _CAUSES = 16  # a failure's code is cause + _CAUSES * the position of its subject
 _FEWEST = 1e-9  # of its peak: the steps do not shorten for a population that is any smaller
+_MOST_GROWTH = 4.0  # in a step; what grows by more has been refilled
 _CODES = 2**16  # more than there are
 
 
@@ -43,6 +44,8 @@ class Monitor(eqx.Module):
     peak: Watched
     worst: Watched  # the largest local error
     since: Watched  # from when on that has been too large for the peak; infinite while it is not
+    trough: Watched  # a variable's least positive value below half its peak; else infinite
+    rebound: Watched  # the largest factor by which it has risen from there
     mergers: Mergers
     coarseness: Coarseness
     steps: Count  # all that were tried, where a member takes its own
@@ -80,6 +83,7 @@ class Verdict(NamedTuple):
     time: Array  # NaN where all went well
     merging: Any = 0.0  # a rough estimate of the error that merging has made
     coarseness: Any = 0.0  # above 1, cohorts are too wide for the run to be trusted as it is
+    rebound: Any = 0.0  # how far a variable has come back from a crash, which magnifies errors
     pace: Any = 0.0  # the mean number of steps between two stops
 
 
@@ -93,6 +97,8 @@ def first_monitor(program: Program, resolution: Resolution) -> Monitor:
         peak=zeros,
         worst=zeros,
         since=zeros + jnp.inf,
+        trough=zeros + jnp.inf,
+        rebound=zeros,
         mergers=no_mergers(program.blueprint),
         coarseness=no_coarseness(program),
         steps=jnp.zeros((), jnp.int32),
@@ -164,7 +170,20 @@ def check_step(
         fewest = _FEWEST * peak[names.index(own.qualified("number"))]
         largest_error = jnp.fmax(largest_error, used * survival_error(solved, before, name, fewest))
     error = StepError(largest_error, is_unstable)
-    return dataclasses.replace(monitor, peak=peak, worst=worst, since=since), checks, error
+    monitor = dataclasses.replace(monitor, peak=peak, worst=worst, since=since)
+    return _with_rebounds(program, monitor, variables(program, before), values), checks, error
+
+
+def _with_rebounds(program: Program, monitor: Monitor, old: Watched, new: Watched) -> Monitor:
+    """Only what multiplies its way back counts, not what a pulse or an inflow has refilled."""
+    is_low = (new > 0) & (new < jnp.minimum(monitor.peak / 2, monitor.trough))
+    is_low &= np.isin(watched_names(program), list(program.blueprint.layout.signed), invert=True)
+    highest = monitor.rebound * monitor.trough  # since the crash; a pulse may have gone far above
+    is_refilled = (new > _MOST_GROWTH * old) | (old > _MOST_GROWTH * highest)
+    trough = jnp.where(is_low, new, jnp.where(is_refilled, jnp.inf, monitor.trough))
+    return dataclasses.replace(
+        monitor, trough=trough, rebound=jnp.fmax(monitor.rebound, new / trough)
+    )
 
 
 def note_peaks(program: Program, monitor: Monitor, world: World) -> Monitor:
@@ -219,6 +238,7 @@ def verdict(program: Program, monitor: Monitor) -> Verdict:
         time=time,
         merging=jnp.maximum(jnp.max(errors[1], initial=0.0), merging_error(monitor.mergers)),
         coarseness=monitor.coarseness.overall,
+        rebound=jnp.max(monitor.rebound, initial=0.0),
         pace=ratio(*(x.astype(float_type()) for x in (monitor.steps, monitor.stops))),
     )
 

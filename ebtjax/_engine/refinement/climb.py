@@ -24,6 +24,7 @@ from .ladder import Ladder, Order, Rung
 _DOUBT_SHARE = 1 / 5  # of the tolerance: the error allowed to a run whose cohorts are coarse
 _REFUSED_COARSENESS = 12  # about that at which a run fails outright
 _BUDGET_WITHOUT_DOUBT = 1 / 16  # of the whole
+_MOST_REBOUND = 100.0  # Daphnia whose food comes back by more can be 50% off, and else 1%
 _NEGLIGIBLE = 1 / 8  # of the allowed error
 _MOST_RUNGS = 3  # in one jump, which saves the compilations between
 _SECOND_ORDER_GAIN = 2.5  # the least fall of the deviation that is taken for second order
@@ -81,19 +82,20 @@ class Refiner:
     def goes_on(self, first: Verdict) -> np.ndarray:
         """For each member, whether its first try may not be the last."""
         is_asked = self.ladder.max_error is not None
-        has_failed = (first.cause != 0) & bool(self.ladder.free)
-        return is_asked | has_failed | self._is_doubtful(first)
+        may_mend = ((first.cause != 0) | self._is_sensitive(first)) & bool(self.ladder.free)
+        return is_asked | may_mend | self._is_doubtful(first)
 
     def climb(self) -> Climb:
         ladder, rung = self.ladder, Rung()
-        was_coarse, tolerance = False, ladder.first.settings.tolerance
+        is_suspect, tolerance = False, ladder.first.settings.tolerance
         earlier: tuple[Rung, Trial] | None = None
         estimate, probes, suspect = None, 0, rung
         while True:
             trial = yield Order(rung, rung)
             verdict = trial.verdict
-            was_coarse = was_coarse or verdict.cause == Cause.CYCLE or self._is_doubtful(verdict)
-            aim = ladder.max_error or (_DOUBT_SHARE * tolerance if was_coarse else None)
+            is_suspect |= bool(verdict.cause == Cause.CYCLE or self._is_doubtful(verdict))
+            is_suspect |= bool(ladder.free and self._is_sensitive(verdict))
+            aim = ladder.max_error or (_DOUBT_SHARE * tolerance if is_suspect else None)
             if verdict.cause != Cause.OK:
                 suspect = suspect if probes else rung
                 probes += verdict.cause in _MAY_BE_THE_CYCLE
@@ -140,6 +142,10 @@ class Refiner:
     def _is_doubtful(self, verdict: Verdict) -> Any:
         leniency = max(1.0, self.ladder.first.settings.tolerance / Settings.tolerance)
         return (verdict.cause == 0) & (verdict.coarseness > leniency)
+
+    def _is_sensitive(self, verdict: Verdict) -> Any:
+        is_checked = self.ladder.first.settings.tolerance <= Settings.tolerance
+        return (verdict.cause == 0) & (verdict.rebound > _MOST_REBOUND) & is_checked
 
     def _lacks_slots(self, rung: Rung, verdict: Verdict, aim: float) -> bool:
         """Without widths, merging is all that slots decide, and the run reports its cost."""
