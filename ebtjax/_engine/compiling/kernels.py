@@ -21,7 +21,7 @@ from .bulk import operations, with_a_sort
 from .formulas import bind, key_of, literal
 
 # Each pass through the kernels costs some microseconds, so a body up to this size is left whole.
-_MOST_IN_ONE = 4500
+_MOST_IN_ONE = 5500
 _KERNEL = 2000  # operations; many fewer cost more in dispatch than they save in compiling
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "checkpoint", "remat", "remat2")
 _FREE = ("broadcast_in_dim", "reshape", "squeeze")  # cheaper to repeat than to store
