@@ -20,6 +20,7 @@ from .structures import TIMES
 _FEW_PIECES = 256  # the second solver goes further only while the verdict is open
 MAX_PIECES = 1024
 _EDGE = 1e-3  # times each parameter's share in the draw's direction
+_JUMP = 30 * _EDGE  # more than a smooth output changes by
 _NOTHING = 1e-9  # in these models, whose numbers are near 1: rounding, where the truth is 0
 # The relative change for differences. Pieces make outputs rough, so they need a longer one.
 _EXACT_CHANGE, _ROUGH_CHANGE = 1e-4, 1e-2
@@ -86,7 +87,7 @@ def _jumps_nearby(drawn: Draw, run: ebt.Run, error: float) -> bool:
         reference_of(drawn._replace(model=_moved(drawn, side * _EDGE)), _FEW_PIECES).values
         for side in (-1, 1)
     )
-    return max(relative_error(below[name], above[name]) for name in run) > error / 2
+    return max(relative_error(below[name], above[name]) for name in run) > max(error / 2, _JUMP)
 
 
 def _moved(drawn: Draw, distance: Any) -> ebt.Model:

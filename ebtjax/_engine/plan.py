@@ -154,8 +154,8 @@ def make_plan(
 
 
 def settings_of(model: Model, settings: Settings | None = None, **changes: Any) -> Settings:
-    blueprint_of(model)  # refuses what is no model
-    if not isinstance(model.settings, Settings):
+    if not isinstance(getattr(model, "settings", None), Settings):
+        blueprint_of(model)  # refuses what is no model at all
         raise InputError("A model's settings must be an ebt.Settings, as ebt.Settings(cycle=0.5).")
     if not isinstance(settings, Settings | None):
         raise InputError(f"settings must be an ebt.Settings, such as run.settings, not {settings}.")

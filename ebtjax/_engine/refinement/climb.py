@@ -25,6 +25,7 @@ _DOUBT_SHARE = 1 / 5  # of the tolerance: the error allowed to a run whose cohor
 _REFUSED_COARSENESS = 12  # about that at which a run fails outright
 _BUDGET_WITHOUT_DOUBT = 1 / 16  # of the whole
 _MOST_REBOUND = 100.0  # Daphnia whose food comes back by more can be 50% off, and else 1%
+_TRUST_IN_FIXED = 2.5  # settings that a call fixes were chosen for speed, and may be this coarse
 _NEGLIGIBLE = 1 / 8  # of the allowed error
 _MOST_RUNGS = 3  # in one jump, which saves the compilations between
 _SECOND_ORDER_GAIN = 2.5  # the least fall of the deviation that is taken for second order
@@ -141,6 +142,7 @@ class Refiner:
 
     def _is_doubtful(self, verdict: Verdict) -> Any:
         leniency = max(1.0, self.ladder.first.settings.tolerance / Settings.tolerance)
+        leniency *= 1.0 if self.ladder.free else _TRUST_IN_FIXED
         return (verdict.cause == 0) & (verdict.coarseness > leniency)
 
     def _is_sensitive(self, verdict: Verdict) -> Any:
