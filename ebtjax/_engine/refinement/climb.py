@@ -87,58 +87,66 @@ class Refiner:
         return is_asked | may_mend | self._is_doubtful(first)
 
     def climb(self) -> Climb:
-        ladder, rung = self.ladder, Rung()
-        is_suspect, tolerance = False, ladder.first.settings.tolerance
-        earlier: tuple[Rung, Trial] | None = None
-        estimate, probes, suspect = None, 0, rung
+        ladder, rung, is_suspect = self.ladder, Rung(), False
+        earlier: tuple[Rung, Trial] | None = None  # the last run that succeeded
+        estimate: _Estimate | None = None
+        broken: list[Rung] = []  # where runs have failed in a way that may be the model's fault
         while True:
             trial = yield Order(rung, rung)
             verdict = trial.verdict
             is_suspect |= bool(verdict.cause == Cause.CYCLE or self._is_doubtful(verdict))
             is_suspect |= bool(ladder.free and self._is_sensitive(verdict))
-            aim = ladder.max_error or (_DOUBT_SHARE * tolerance if is_suspect else None)
+            aim = ladder.max_error or is_suspect * _DOUBT_SHARE * ladder.first.settings.tolerance
             if verdict.cause != Cause.OK:
-                suspect = suspect if probes else rung
-                probes += verdict.cause in _MAY_BE_THE_CYCLE
-                ways = self._remedies(rung, verdict, probes)
-                if not ways and probes > 1:  # it is the model's fault, as the first failure said
-                    yield Order(suspect, suspect)
-                    return Finding(suspect)
-                if not ways:
-                    return Finding(rung)
+                broken += [rung] * (verdict.cause in _MAY_BE_THE_CYCLE)
+                ways, estimate = self._remedies(rung, verdict, len(broken)), None
+                if not ways and len(broken) > 1:  # it is the model's, as the first failure said
+                    yield Order(broken[0], broken[0])
+                    return Finding(broken[0])
                 shortfall = (Cause.BUDGET, int(verdict.subject), float(verdict.time))
-                shortfall = None if verdict.cause in _MAY_BE_THE_CYCLE else shortfall
-                found, estimate = Finding(rung, failure=shortfall), None
-            elif aim is None:
+                found = Finding(rung, failure=shortfall if ways and rung not in broken else None)
+            elif not aim:
                 return Finding(rung)
             elif self._lacks_slots(rung, verdict, aim):
                 ways, found, estimate = self._roomier(rung, verdict, aim), Finding(rung), None
             else:
-                is_roomy = not self._has_widths and bool(verdict.merging < _NEGLIGIBLE * aim)
-                coarser = rung.finer(-1, is_roomy - 1)
-                is_known = earlier is not None and earlier[0] == coarser
-                is_known = is_known and earlier[1].verdict.cause == Cause.OK  # pyright: ignore
-                other = earlier[1] if earlier and is_known else (yield Order(rung, coarser))
-                before, unseen = estimate, is_roomy * float(verdict.merging)
-                estimate = self._estimate(trial, other, before, unseen)
-                if estimate.error <= aim and ladder.has_shorter_cycles(rung):
-                    return Finding(rung, estimate.error)
-                has_stalled = before and before.deviation < _SECOND_ORDER_GAIN * estimate.deviation
-                merges = not other.verdict.merging < min(estimate.deviation / 32, aim / 4)
-                needs_slots = not is_roomy and bool(merges or has_stalled)
-                ways = self._finer(rung, math.log(max(estimate.error / aim, 1), 4), needs_slots)
-                cause = Cause.BUDGET if ways else Cause.CYCLE
-                if ways and has_stalled and merges and "capacity" not in ladder.free:
-                    ways, cause = [], Cause.CAPACITY
-                found = self._short_of(rung, estimate, cause)
-                if ladder.max_error is None and not self._is_doubtful(verdict):
-                    # The cohorts are fine now. What is left may be chaos, which is no failure.
-                    ways = [way for way in ways if ladder.affords(way, _BUDGET_WITHOUT_DOUBT)]
-                    found = Finding(rung, estimate.error)
+                ways, found, estimate = yield from self._compared(
+                    rung, trial, aim, earlier, estimate
+                )
             finer = next(filter(ladder.affords, ways), None)
             if finer is None:
                 return found
-            earlier, rung = (rung, trial), finer
+            earlier, rung = (rung, trial) if verdict.cause == Cause.OK else None, finer
+
+    def _compared(
+        self,
+        rung: Rung,
+        trial: Trial,
+        aim: float,
+        earlier: tuple[Rung, Trial] | None,
+        before: _Estimate | None,
+    ) -> Generator[Order, Trial, tuple[list[Rung], Finding, _Estimate]]:
+        """Holds a run against a coarser one. Gives the rungs to try next, the best first, and what
+        stands if there is none or the budget allows none."""
+        ladder, merging = self.ladder, float(trial.verdict.merging)
+        is_roomy = not self._has_widths and merging < _NEGLIGIBLE * aim
+        coarser = rung.finer(-1, 0 if is_roomy else -1)
+        other = earlier[1] if earlier and earlier[0] == coarser else (yield Order(rung, coarser))
+        estimate = self._estimate(trial, other, before, unseen=merging if is_roomy else 0.0)
+        if estimate.error <= aim and ladder.has_shorter_cycles(rung):
+            return [], Finding(rung, estimate.error), estimate
+        has_stalled = before and before.deviation < _SECOND_ORDER_GAIN * estimate.deviation
+        merges = not other.verdict.merging < min(estimate.deviation / 32, aim / 4)
+        needs_slots = not is_roomy and bool(merges or has_stalled)
+        ways = self._finer(rung, math.log(max(estimate.error / aim, 1), 4), needs_slots)
+        cause = Cause.BUDGET if ways else Cause.CYCLE
+        if ways and has_stalled and merges and "capacity" not in ladder.free:
+            ways, cause = [], Cause.CAPACITY
+        if ladder.max_error is None and not self._is_doubtful(trial.verdict):
+            # The cohorts are fine now. What is left may be chaos, which is no failure.
+            ways = [way for way in ways if ladder.affords(way, _BUDGET_WITHOUT_DOUBT)]
+            return ways, Finding(rung, estimate.error), estimate
+        return ways, self._short_of(rung, estimate, cause), estimate
 
     def _is_doubtful(self, verdict: Verdict) -> Any:
         leniency = max(1.0, self.ladder.first.settings.tolerance / Settings.tolerance)
