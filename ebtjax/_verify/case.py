@@ -63,7 +63,7 @@ class Case:
         if coarser > 1:
             options |= {"cycle": coarser * (model.settings.cycle or 0), "tolerance": math.inf}
             # Steps that adapt must coarsen too.
-            options["step_error"] = coarser**4 * make_plan(model, rows).settings.allowed_step_error
+            options["step_error"] = coarser**3 * make_plan(model, rows).settings.allowed_step_error
         run = simulate(model, rows, check=False, **options)
         kept = slice(0, _ROWS // coarser * (len(self.times) - 1) + 1, _ROWS // coarser)
         outputs = {name: np.asarray(run[name])[kept] for name in ("time", *run)}
