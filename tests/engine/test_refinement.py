@@ -206,13 +206,15 @@ def test_a_rejected_step_leaves_no_trace_in_a_gradient():
     assert jax.jacfwd(last)(40.0) == pytest.approx(right, rel=1e-3)
     assert jax.grad(last)(40.0) == pytest.approx(right, rel=1e-3)
 
-    def mean(rate):  # the members share the rate, and only one of them overshoots
-        options = {"cycle": 1.0, "step_error": 1e-7}
-        return ebt.ensemble(Draining(rate=rate), {"start.x": [0.1, 0.0001]}, [0, 1], **options)[
-            "x"
-        ][:, 1].sum()
+    def summed(shared, rates):
+        members = {"start.x": [0.1, 0.0001]} | ({} if rates is None else {"rate": rates})
+        runs = ebt.ensemble(Draining(rate=shared), members, [0, 1], cycle=1.0, step_error=1e-7)
+        return runs["x"][:, 1].sum()
 
-    assert jax.grad(mean)(40.0) == pytest.approx(right - 1 / 120**3, rel=1e-3)
+    slopes = jax.grad(summed, argnums=1)(1.0, jnp.array([40.0, 40.0]))
+    assert_allclose(slopes, [right, -1 / 120**3], rtol=1e-3)
+    gentle = -1 / (0.1**-0.5 + 0.5) ** 3 - 1 / 100.5**3
+    assert jax.grad(summed)(1.0, None) == pytest.approx(gentle, rel=1e-3)
 
 
 def test_a_chaotic_run_says_up_to_what_time_it_holds():

@@ -22,8 +22,9 @@ from ..shapes import Scalar
 
 
 @jax.custom_jvp
-def guarded(inputs: Any) -> tuple[Any, Scalar]:
-    return inputs, jnp.zeros((), float_type())
+def guarded(inputs: tuple[Any, ...]) -> tuple[Any, Scalar]:
+    """The last input is a finite number that each member has for itself, as the token must be."""
+    return inputs, 0 * inputs[-1]
 
 
 def with_token(world: World, token: Scalar) -> World:
@@ -57,11 +58,13 @@ def _transposed(cotangents: Any, *_: Any, members: tuple[int, ...]) -> list[Any]
     return [own if isinstance(own, ad.Zero) else cleared(own) for own in cotangents[1:]]
 
 
-def _batched(tangents: Any, axes: Any, *, members: tuple[int, ...]) -> tuple[Any, list[int]]:
-    pairs = list(zip(tangents, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    fronted = [batching.bdim_at_front(x, axis, size) for x, axis in pairs]
-    return _guard.bind(*fronted, members=(size, *members)), [0] * (len(pairs) + 1)
+def _batched(tangents: Any, axes: Any, *, members: tuple[int, ...]) -> tuple[Any, list[Any]]:
+    """What the members share is not guarded, for its cotangent is their sum by then."""
+    own = [k for k, axis in enumerate(axes) if axis is not None]
+    fronted = [jnp.moveaxis(tangents[k], axes[k], 0) for k in own]
+    token, *passed = _guard.bind(*fronted, members=(len(fronted[0]), *members))
+    results = dict(enumerate(tangents)) | dict(zip(own, passed, strict=True))
+    return [token, *results.values()], [0, *(None if axis is None else 0 for axis in axes)]
 
 
 _guard = Primitive("guard")
