@@ -30,7 +30,7 @@ class Internal(NamedTuple):
     width: Values  # none for point cohorts
 
 
-class Boundary(NamedTuple):
+class BoundaryCohorts(NamedTuple):
     """The number and mean of the boundary cohorts, which replace those of the first slot."""
 
     number: Column
@@ -41,7 +41,7 @@ class Boundary(NamedTuple):
 class Unknowns(NamedTuple):
     environment: Values
     internal: dict[Key, Internal]
-    boundary: dict[Key, Boundary]
+    boundary: dict[Key, BoundaryCohorts]
 
 
 class Givens(NamedTuple):
@@ -66,7 +66,7 @@ def unknowns_of(program: Program, world: World) -> Unknowns:
         if own.continuous and key[1] == 0:
             number = first_slot(cohorts.number)
             excess = dict.fromkeys(cohorts.state, jnp.zeros_like(number))
-            boundary[key] = Boundary(number, number, excess)
+            boundary[key] = BoundaryCohorts(number, number, excess)
     return Unknowns(world.environment, internal, boundary)
 
 
@@ -135,8 +135,8 @@ def rates(program: Program, elapsed: Any, y: Unknowns, givens: Givens) -> Unknow
 
 
 def _boundary(
-    program: Program, group: Group, y: Boundary, slots: Internal, reference: Values
-) -> Boundary:
+    program: Program, group: Group, y: BoundaryCohorts, slots: Internal, reference: Values
+) -> BoundaryCohorts:
     """With N the number, B the excess and b the births:
 
     dN/dt = b - d N,    dB/dt = g N - d B + b (x_birth - reference)
@@ -158,7 +158,7 @@ def _boundary(
         name: gain.get(name, 0.0) - death * total + births * (at_birth[name] - reference[name])
         for name, total in y.excess.items()
     }
-    return Boundary(births - death * y.number, jnp.abs(births) - death * y.gross, excess)
+    return BoundaryCohorts(births - death * y.number, jnp.abs(births) - death * y.gross, excess)
 
 
 def _growth_and_stretch(group: Group) -> tuple[Values, Values]:
