@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._model.numbers import by_precision
+from .._model.numbers import rounding_error
 
 Series = Mapping[str, Any]
 
@@ -22,11 +22,6 @@ def relative_error(values: Any, reference: Any) -> float:
 
 def worst_error(values: Series, reference: Series) -> float:
     return max(relative_error(values[name], reference[name]) for name in reference)
-
-
-def rounding_error() -> float:
-    """Relative errors below this say nothing about the method."""
-    return by_precision(1e-9, 1e-5)
 
 
 def observed_order(coarse: float, fine: float) -> float:

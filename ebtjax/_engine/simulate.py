@@ -17,7 +17,7 @@ from .loop.loop import Outcome, run_traced
 from .plan import Plan, make_plan, settings_of
 from .precision import warn_if_differentiated
 from .refinement.climb import Finding, Refiner, Trial
-from .refinement.ladder import Ladder, Order, Rung
+from .refinement.ladder import SETTING_KEYWORDS, Ladder, Order, Rung
 from .refinement.outcomes import with_findings
 from .run import Run, RunInfo, run_fields
 from .state import State
@@ -136,7 +136,7 @@ def asks_accuracy(model: Model, options: Mapping[str, Any]) -> bool:
 
 
 def without_settings(options: Mapping[str, Any]) -> dict[str, Any]:
-    chosen = {"settings", "max_error", "max_work", *vars(Settings())}
+    chosen = {*SETTING_KEYWORDS, "max_error", "max_work"}
     return {name: value for name, value in options.items() if name not in chosen}
 
 

@@ -68,6 +68,11 @@ def ratio(numerator: Any, denominator: Any) -> Array:
     return jnp.where(usable, (numerator * inverse) / (denominator * inverse), 0.0)
 
 
+def rounding_error() -> float:
+    """Relative errors below this say nothing about the method."""
+    return by_precision(1e-9, 1e-5)
+
+
 def nearby_decimal(value: Array, most: float = np.inf) -> Array:
     """The short decimal from which a value differs only by rounding, and by no more than `most`;
     or else the value."""

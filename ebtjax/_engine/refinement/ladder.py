@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._errors import InputError, advice
 from ..._model.model import Model
-from ..._model.numbers import by_precision, float_type
+from ..._model.numbers import by_precision, float_type, rounding_error
 from ..._model.settings import Settings
 from ..loop.loop import MEAN_STEPS
 from ..loop.timetable import checked_times
@@ -24,7 +24,7 @@ _FINER = 1.4  # the least ratio of two runs' usual cycle, or step, that shows it
 _MOST_HALVINGS = 40  # in search of that
 _LEAST_SLOTS = 16  # a step with fewer is no cheaper
 _STEPS_WHEN_SPLIT = 16  # between two stops of a member whose steps have run out before
-_FIELDS = tuple(field.name for field in dataclasses.fields(Settings))
+SETTING_KEYWORDS = ("settings", *(field.name for field in dataclasses.fields(Settings)))
 
 
 class Rung(NamedTuple):
@@ -87,7 +87,7 @@ def finest(many: Sequence[Settings]) -> Settings:
 
 
 def checked_max_error(max_error: Any) -> float:
-    least = by_precision(1e-9, 1e-5)
+    least = rounding_error()
     if not isinstance(max_error, Real) or not least <= float(max_error) < 1:
         raise InputError(
             advice(f"`max_error` is a relative error from {least:g} to below 1, ")
@@ -117,7 +117,7 @@ class Ladder:
     ) -> None:
         if max_work is not None and not (isinstance(max_work, Real) and max_work > 0):
             raise InputError(advice(f"`max_work` must be positive, as 1e8, not {max_work!r}."))
-        changes = {name: options.pop(name, None) for name in ("settings", *_FIELDS)}
+        changes = {name: options.pop(name, None) for name in SETTING_KEYWORDS}
         stated = {name for name, value in changes.items() if value is not None}
         self._model, self._times, self._options = model, times, options
         self.max_error = None if max_error is None else checked_max_error(max_error)
@@ -180,7 +180,7 @@ class Ladder:
             elif not _is_finer(fine, coarse, lambda plan: plan.timetable.stops.end):
                 settings = settings.replace(steps=2 * settings.steps)
             else:
-                break
+                return fine
         return self._made(settings)
 
     def _made(self, settings: Settings) -> Plan:

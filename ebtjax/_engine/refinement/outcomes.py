@@ -17,7 +17,7 @@ def with_findings(outcome: Outcome, times: np.ndarray, findings: Mapping[Any, Fi
     shape, dtype = np.shape(outcome.verdict.cause), outcome.verdict.time.dtype
     error, rungs = np.full(shape, np.nan, dtype), np.zeros((*shape, len(Rung._fields)), np.int8)
     if any(finding.failure for finding in findings.values()):
-        outcome = jax.tree.map(lambda x: x if x.flags.writeable else x.copy(), _arrays(outcome))
+        outcome = jax.tree.map(lambda x: np.require(x, requirements="W"), outcome)
     for member, finding in findings.items():
         error[member], rungs[member] = finding.error, finding.rung
         if finding.failure:
@@ -25,10 +25,6 @@ def with_findings(outcome: Outcome, times: np.ndarray, findings: Mapping[Any, Fi
     is_refined = rungs.any(axis=-1)
     rungs[..., -1] = np.ceil(np.log2(np.maximum(outcome.verdict.pace, 1)))
     return outcome._replace(refinement=Refinement(error, is_refined, rungs))
-
-
-def _arrays(outcome: Outcome) -> Outcome:
-    return jax.tree.map(np.asarray, outcome)
 
 
 def _disown(outcome: Outcome, member: Any, times: np.ndarray, failure: tuple[Any, ...]) -> None:
