@@ -5,10 +5,10 @@ import importlib
 import re
 import traceback
 from collections.abc import Callable, Iterable
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _MARKED = re.compile(r"`([a-z_]+=[^`]*|[a-z]+_[a-z_]+)`")
 
@@ -101,10 +101,18 @@ def check_known(kind: str, names: Iterable[object], known: Iterable[str], where:
         raise InputError((where and where + ": ") + unknown_name(kind, strays[0], known))
 
 
-def check_count(name: str, value: object, least: int = 1) -> None:
-    if not isinstance(value, Integral) or int(value) < least:
+def whole(value: Any) -> Any:
+    """64 for 64.0, which is how R passes a number. Anything else comes back as it is."""
+    is_float = isinstance(value, Real) and not isinstance(value, Integral)
+    return int(float(value)) if is_float and float(value).is_integer() else value
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Use the result: it is an int even if the value was 64.0."""
+    if not isinstance(whole(value), Integral) or int(value) < least:
         demand = f" must be a whole number, {least} or more, not {value!r}."
         raise InputError(mention(name, name) + demand)
+    return int(value)
 
 
 def _is_outside_libraries(file: str) -> bool:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.loop.outputs import choose_outputs
+from .._engine.loop.outputs import choose_outputs, output_of
 from .._engine.plan import settings_of
 from .._engine.refinement.ladder import USUAL_ERROR
-from .._engine.run import Run
+from .._engine.run import Run, curves_of
 from .._engine.state import State
 from .._ensemble.members import Members, checked_members
 from .._ensemble.progress import progress_bar
@@ -82,6 +82,7 @@ def attractors(
     cycle = settings_of(model, options.get("settings"), cycle=options.get("cycle")).cycle
     spacing, count, offsets = _lay_out(cycle, transient, duration)
     names = choose_outputs(blueprint_of(model), outputs or layout.main_outputs)
+    numbers = [column for name in layout.numbers for column in layout.columns(name)]
     options |= {"start": start, "outputs": names, "summarise": functools.partial(_range, count)}
     if carry:
         table = _up_and_down(table)
@@ -93,12 +94,13 @@ def attractors(
         for run in runs:
             peaks = _peaks(run, layout, peaks if carry else {})
             rows.append(_watched(run, count, spacing, peaks, resolution))
-            verdicts.append(_overall(rows[-1], peaks, layout.numbers))
-            message, units = run.message if message == "ok" else message, run.units
+            verdicts.append(_overall(rows[-1], peaks, numbers))
+            message = run.message if message == "ok" else message
+            units = {name: run.units[name] for name in ("time", *curves_of(run))}
             errors.append(float(run.error))
             refined.append(bool(run.refined))
             advance(1, refined[-1])
-    found = {n: Behaviour(*map(np.array, zip(*(r[n] for r in rows), strict=True))) for n in names}
+    found = {n: Behaviour(*map(np.array, zip(*(r[n] for r in rows), strict=True))) for n in rows[0]}
     verdict = np.array(verdicts)
     periods = np.fmax.reduce([own.period for own in found.values()])
     declared = {name: each.unit for name, each in parameters_of(model).items()}
@@ -164,11 +166,11 @@ def _up_and_down(table: Members) -> Members:
 def _peaks(run: Run, layout: Layout, earlier: Mapping[str, float]) -> dict[str, float]:
     """Each output's largest magnitude so far; negative for one that cannot be extinct."""
     peaks = {}
-    for name in run:
+    for name in curves_of(run):
         values = np.asarray(run[name], float)
         known = values[np.isfinite(values)]
         peak = float(np.abs(known).max(initial=abs(earlier.get(name, 0.0))))
-        is_signed = name in layout.signed or known.min(initial=0.0) < -1e-6 * peak
+        is_signed = output_of(name) in layout.signed or known.min(initial=0.0) < -1e-6 * peak
         peaks[name] = -peak if is_signed else peak
     return peaks
 
@@ -177,8 +179,8 @@ def _watched(
     run: Run, count: int, spacing: float, peaks: Mapping[str, float], resolution: float
 ) -> dict[str, Behaviour]:
     if not run.ok:
-        return dict.fromkeys(run, Behaviour(FAILED, *[math.nan] * 4))
-    series = {name: np.asarray(run[name], float)[-count:] for name in run}
+        return dict.fromkeys(curves_of(run), Behaviour(FAILED, *[math.nan] * 4))
+    series = {name: np.asarray(run[name], float)[-count:] for name in curves_of(run)}
     found = {name: behaviour(x, spacing, peaks[name], resolution) for name, x in series.items()}
     if any(own.verdict == UNDECIDED for own in found.values()):
         # While its surroundings still change, a decline may yet turn.

@@ -13,7 +13,9 @@ from .._engine.state import State, with_world, world_of
 from .._ensemble.members import Members
 from .._ensemble.result import as_ensemble
 from .._ensemble.sweep import Sweep
+from .._model.layout import Layout
 from .._model.model import Model, with_values
+from .._model.probe import blueprint_of
 
 _BLOCK_BYTES = 2**26
 _LARGEST_BLOCK = 256
@@ -47,31 +49,37 @@ def one_after_another(
         run = simulated(each, times - times[0] + state.time, start=state, **options)
         yield run
         if run.ok:
-            state = _with_invaders(run.final, start, invaders, frozenset(model.signed))
+            state = _with_invaders(run.final, start, invaders, blueprint_of(model).layout)
 
 
-def _with_invaders(state: State, start: State, share: float, signed: frozenset[str]) -> State:
+def _with_invaders(state: State, start: State, share: float, layout: Layout) -> State:
     """Raise whatever has fallen below this share of its start, so that it can come back."""
     world, first = jax.tree.map(np.asarray, (world_of(state), world_of(start)))
     first = as_wide_as(first, world)
     environment = {
-        name: x if name in signed else np.maximum(x, share * first.environment[name])
+        name: x if name in layout.signed else np.maximum(x, share * first.environment[name])
         for name, x in world.environment.items()
     }
     cohorts, ledgers = dict(world.cohorts), dict(world.ledgers)
     for name in ledgers:
         keys = [key for key in cohorts if key[0] == name]
-        now, least = _number(cohorts, keys), share * _number(first.cohorts, keys)
-        if now >= least:
-            continue
-        if now < 1e-12 * least:  # too few to have kept their shape
-            cohorts |= {key: first.cohorts[key] for key in keys}
-            ledgers[name], now = first.ledgers[name], least / share
+        count = len(layout.populations[name].species) or 1
+        now, least = _numbers(cohorts, keys, count), share * _numbers(first.cohorts, keys, count)
+        is_lost = now < 1e-12 * least  # too few to have kept their shape
+        factor = np.where(is_lost, share, np.maximum(least / np.where(now > 0, now, 1.0), 1.0))
+        ledgers[name] = _by_row(is_lost, first.ledgers[name], ledgers[name])
         for key in keys:
-            cohorts[key] = cohorts[key]._replace(number=cohorts[key].number * (least / now))
+            own = _by_row(is_lost, first.cohorts[key], cohorts[key])
+            cohorts[key] = own._replace(number=own.number * factor)
     changed = world._replace(environment=environment, cohorts=cohorts, ledgers=ledgers)
     return with_world(state, changed)
 
 
-def _number(cohorts: Mapping[Any, Any], keys: list[Any]) -> float:
-    return sum(float(cohorts[key].number.sum()) for key in keys)
+def _numbers(cohorts: Mapping[Any, Any], keys: list[Any], species: int) -> np.ndarray:
+    """For each row of a population's arrays, the number of that row's species."""
+    sums = sum(cohorts[key].number.reshape(species, -1).sum(axis=1) for key in keys)
+    return np.repeat(sums, len(cohorts[keys[0]].number) // species)[:, None]
+
+
+def _by_row(flags: np.ndarray, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: np.where(flags, a, b), chosen, otherwise)

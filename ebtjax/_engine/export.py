@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from .._errors import import_extra
 from .._model.fields import options_of, parameters_of
 from .._model.forcing import Forcing
 from .._model.model import Model
+from .._model.network import Network
 from .._model.settings import Settings
 from .checks.status import Cause
 
@@ -26,11 +27,23 @@ def as_frame(info: "RunInfo", outputs: Mapping[str, Any]) -> "pandas.DataFrame":
     """One row for each time, or for each member and time."""
     import pandas
 
-    scalars = {n: np.asarray(outputs[n]) for n, output in info.outputs.items() if not output.axis}
+    scalars = {}
+    for name, output in info.outputs.items():
+        if output.axis is None or output.axis in info.axes:
+            scalars |= by_species(name, np.asarray(outputs[name]), info.axes.get(output.axis or ""))
     shape = next(iter(scalars.values()), info.times).shape
     columns = {"member": np.indices(shape)[0]} if len(shape) > 1 else {}
     columns |= {"time": np.broadcast_to(info.times, shape), **scalars}
     return pandas.DataFrame({name: column.ravel() for name, column in columns.items()})
+
+
+def by_species(name: str, values: np.ndarray, species: Sequence[str] | None) -> dict[str, Any]:
+    """An output as columns of a table, such as `fish_number[cod]`."""
+    return (
+        {f"{name}[{x}]": values[..., k] for k, x in enumerate(species)}
+        if species
+        else {name: values}
+    )
 
 
 def as_dataset(
@@ -55,6 +68,8 @@ def as_dataset(
     for axis, edges in info.edges.items():
         coordinates[axis] = (axis, (edges[:-1] + edges[1:]) / 2)
         coordinates |= {f"{axis}_lower": (axis, edges[:-1]), f"{axis}_upper": (axis, edges[1:])}
+    used = {output.axis for output in info.outputs.values()}
+    coordinates |= {axis: (axis, list(names)) for axis, names in info.axes.items() if axis in used}
     attributes = {
         "model": info.model_name,
         "parameters": json.dumps(describe_values(run.model)),
@@ -85,8 +100,10 @@ def versions() -> dict[str, str]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Forcing):
-        fields = {f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
-        return {"forcing": type(value).__name__, **fields}
+        names = [field.name for field in dataclasses.fields(value) if field.repr]
+        return {"forcing": type(value).__name__} | {n: _plain(getattr(value, n)) for n in names}
+    if isinstance(value, Network):
+        return {"network": type(value.module).__name__, "weights": _plain(value.weights)}
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, tuple | list):

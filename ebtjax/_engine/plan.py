@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, advice, unknown_name
+from .._data.calendars import check_calendars
+from .._errors import InputError, advice, unknown_name, whole
 from .._model.blueprint import Blueprint
 from .._model.density import cut_finer
 from .._model.model import Model, forcings_of
@@ -31,6 +32,7 @@ from .state import State, as_cohorts, origin_of, points_of, world_to_resume
 MOST_SLOTS = 2**20
 # A whole cohort crosses at once, so a small error in its time is a large one in a stage's totals.
 _CROSSING_MARGIN = 10
+_FEWEST_FOR_ARRIVALS = 3  # slots: the boundary cohort's, and two that can merge
 _MOST_VALUES = 2**29  # in one run's outputs, which is 4 GB
 
 
@@ -77,6 +79,11 @@ def make_plan(
             f"{type(model).__name__} has no cohort cycle. "
             + advice("Pass `cycle=...`, or the settings of a run, as `settings=run.settings`.")
         )
+    if settings.scheme == "book" and blueprint.entered:
+        raise InputError(
+            "The book's scheme has no flows, and no pulses that individuals set off. "
+            + advice('Use the default `scheme="width"`.')
+        )
     cycle = float(settings.cycle)
     values = flat_start(blueprint.layout, start_values or {})
     check_start_values(blueprint, values)
@@ -96,7 +103,9 @@ def make_plan(
     )
     solver, controller = _solver(settings.solver, settings.controller)
     points = _point_populations(blueprint, settings, start, sliced)
-    if settings.step_error is None and any(_crosses_by_growth(blueprint, name) for name in points):
+    is_set_off = any(pulse.timing in ("environment", "individual") for pulse in blueprint.pulses)
+    is_abrupt = is_set_off or any(_crosses_by_growth(blueprint, name) for name in points)
+    if settings.step_error is None and is_abrupt:
         settings = settings.replace(step_error=settings.allowed_step_error / _CROSSING_MARGIN)
     program = Program(
         blueprint,
@@ -108,7 +117,11 @@ def make_plan(
         merge=settings.merge,
         points=points,
         adapts=controller is None and settings.allowed_step_error < math.inf,
-        crowded=frozenset(name for name, slots in capacities.items() if occupied[name] > slots),
+        crowded=frozenset(
+            name
+            for name, own in blueprint.layout.populations.items()
+            if occupied[name] > capacities[name] or (own.species and not isinstance(first, World))
+        ),
         outputs=choose_outputs(blueprint, outputs),
         histograms=checked_histograms(blueprint, histogram),
         keep_cohorts=bool(cohorts),
@@ -118,6 +131,7 @@ def make_plan(
             f"{len(times):,} output times with {row_size(program):,} values each are too many: the "
             f"limit is {_MOST_VALUES:.1e} values. Keep less with outputs= or fewer times."
         )
+    check_calendars(model)
     forcings = forcings_of(model).items()
     breaks = [f.breaks(float(times[0]), float(times[-1]), name) for name, f in forcings]
     timetable = _timetable(
@@ -176,14 +190,14 @@ def _sliced_populations(blueprint: Blueprint, varied: set[str], first: Any) -> f
 def _point_populations(
     blueprint: Blueprint, settings: Settings, start: Any, sliced: frozenset[str]
 ) -> frozenset[str]:
-    """Those that get no cohort with a width: not by continuous births, a start or a pulse."""
+    """Those that get no cohort with a width, by continuous births, a flow, a start or a pulse."""
     if settings.scheme == "book":
         return frozenset(blueprint.populations)
     wide = {name for name, own in blueprint.populations.items() if own.continuous}
     wide |= {str(pulse.population) for pulse in blueprint.pulses if pulse.stocks_widths}
     if isinstance(start, State):
         wide |= set(blueprint.populations) - set(points_of(start))
-    wide |= sliced
+    wide |= sliced | blueprint.entered
     for _ in blueprint.populations:
         wide |= {p.to for p in blueprint.pulses if p.to is not None and p.population in wide}
     return frozenset(blueprint.populations) - wide
@@ -252,6 +266,7 @@ def _capacities(
             if population.continuous and defaults.cycle and settings.cycle:
                 slots = max(slots, math.ceil(slots * defaults.cycle / settings.cycle - 1e-9))
             slots = max(slots, used) if is_resumed else slots + (used if used > slots / 8 else 0)
+        slots = max(slots, _FEWEST_FOR_ARRIVALS) if name in blueprint.entered else slots
         if slots * population.birth_states * len(population.regimes) > MOST_SLOTS:
             raise InputError(
                 f"A capacity of {slots:,} is too large: the limit is {MOST_SLOTS:,} slots in a "
@@ -265,7 +280,7 @@ def _capacities(
 def _checked_seed(seed: Any) -> Any:
     if is_traced(seed):
         return seed.astype(np.uint32)
-    value = np.asarray(seed)[()]
+    value = whole(np.asarray(seed)[()])
     if not isinstance(value, Integral) or not 0 <= int(value) < 2**32:
         raise InputError(f"seed must be a whole number from 0 to 2**32 - 1, not {seed!r}.")
     return np.uint32(value)

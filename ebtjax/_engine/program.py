@@ -10,7 +10,7 @@ from .._model.blueprint import Blueprint, PopulationBlueprint
 from .._model.forcing import Clock
 from .._model.model import Model
 from .cohorts.arrays import Key, World
-from .cohorts.census import Census
+from .cohorts.census import Census, Transit
 from .shapes import Scalar
 
 
@@ -37,7 +37,7 @@ class Program:
     merge: str
     points: frozenset[str]  # the populations whose cohorts have no width
     adapts: bool  # whether the length of a fused step follows its error
-    crowded: frozenset[str]  # the populations whose start has more cohorts than there are slots
+    crowded: frozenset[str]  # the populations whose start cannot just be laid into the first slots
     outputs: tuple[str, ...] = ()
     histograms: tuple[tuple[str, tuple[float, ...]], ...] = ()
     keep_cohorts: bool = False
@@ -52,11 +52,15 @@ class Program:
     @property
     def has_own_steps(self) -> bool:
         """Whether a member may need several steps between two stops of the timetable."""
-        return self.adapts or any(
-            self.blueprint.seasons(name)
-            or self.blueprint.timed(name)
-            or (own.layout.thresholds if name in self.points else own.transfers)
-            for name, own in self.blueprint.populations.items()
+        return (
+            self.adapts
+            or self.blueprint.has_own_pulses
+            or any(
+                self.blueprint.seasons(name)
+                or self.blueprint.timed(name)
+                or (own.layout.thresholds if name in self.points else own.transfers)
+                for name, own in self.blueprint.populations.items()
+            )
         )
 
     @property
@@ -67,13 +71,23 @@ class Program:
         return is_continuous and not self.sharp and any(map(self.blueprint.seasons, populations))
 
     @property
+    def has_own_cycles(self) -> bool:
+        """Whether a member may renumber between two stops."""
+        return self.has_seasonal_births or self.blueprint.has_own_pulses
+
+    @property
     def most_steps(self) -> int:
         """Between two stops: `max_steps`, and enough for all cohorts to cross and come back."""
         crossings = sum(
             self.capacity_of(name) * own.birth_states * len(own.layout.thresholds)
             for name, own in self.blueprint.populations.items()
         )
-        return self.max_steps + 4 * crossings
+        pulses = sum(
+            len(self.blueprint.layout.populations[str(pulse.population)].species)
+            for pulse in self.blueprint.pulses
+            if pulse.by_species
+        )
+        return self.max_steps + 4 * (crossings + pulses)
 
     @property
     def cohort_values(self) -> int:
@@ -99,5 +113,14 @@ class Program:
         world: World,
         shares: Mapping[Key, Mapping[int, Any]] | None = None,
         season_time: Scalar | None = None,
+        transit: Transit | None = None,
     ) -> Census:
-        return Census(self.blueprint, model, clock, world, shares=shares, season_time=season_time)
+        return Census(
+            self.blueprint,
+            model,
+            clock,
+            world,
+            shares=shares,
+            season_time=season_time,
+            transit=transit,
+        )

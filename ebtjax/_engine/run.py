@@ -1,6 +1,6 @@
 """The result of a simulation."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from .._model.numbers import float_type, is_traced
 from .._model.settings import Settings
 from .checks.status import Cause, explain, subjects
 from .loop.loop import Inputs, Outcome, Refinement
-from .loop.outputs import Output, describe_outputs
+from .loop.outputs import Output, describe_outputs, output_of
 from .plan import Plan
 from .refinement.ladder import Rung, settings_at
 from .state import State, regime_names
@@ -39,7 +39,7 @@ class RunInfo:
         self.origin, self.regimes = plan.origin, regime_names(blueprint)
         self.points = tuple(sorted(plan.program.points))
         self.edges = {f"{name}_class": np.array(edges) for name, edges in plan.program.histograms}
-        self.subjects = subjects(blueprint)
+        self.subjects, self.axes = subjects(blueprint), blueprint.layout.axes
         self._identity = (
             plan.program,
             plan.times.tobytes(),
@@ -54,6 +54,15 @@ class RunInfo:
 
     def __hash__(self) -> int:
         return hash(self._identity)
+
+
+class Units(dict[str, str]):
+    """Each species of an output has that output's unit."""
+
+    def __missing__(self, name: str) -> str:
+        if output_of(name) not in self:
+            raise UnknownNameError(unknown_name("output", name, self))
+        return self[output_of(name)]
 
 
 class Run(eqx.Module):
@@ -100,7 +109,8 @@ class Run(eqx.Module):
 
     @property
     def units(self) -> dict[str, str]:
-        return {"time": self._info.time_unit} | {n: o.unit for n, o in self._info.outputs.items()}
+        units = {name: output.unit for name, output in self._info.outputs.items()}
+        return Units({"time": self._info.time_unit} | units)
 
     @property
     def cause(self) -> Any:
@@ -123,11 +133,17 @@ class Run(eqx.Module):
             raise InputError(f'There is no histogram. Run with histogram={{"{i_state}": edges}}.')
         return self._info.edges[f"{i_state}_class"]
 
+    def species(self, output: str) -> tuple[str, ...]:
+        """The names along the last axis of an output; none if it has a single value."""
+        if output not in self._info.outputs:
+            raise UnknownNameError(unknown_name("output", output, self.keys()))
+        return self._info.axes.get(self._info.outputs[output].axis or "", ())
+
     def keys(self) -> list[str]:
         return list(self._info.outputs)
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """One row for each time, with the outputs that have a single value."""
+        """One row for each time, with a column for each output, or for each of its species."""
         from .export import as_frame
 
         return as_frame(self._info, self._outputs)
@@ -141,12 +157,18 @@ class Run(eqx.Module):
     def __getitem__(self, name: str) -> Any:
         if name == "time":
             return self.times
-        if name not in self._outputs:
-            raise UnknownNameError(unknown_name("output", name, self.keys()))
-        return self._outputs[name]
+        if name in self._outputs:
+            return self._outputs[name]
+        output = output_of(name)
+        entries = (
+            [f"{output}[{x}]" for x in self.species(output)] if output in self._outputs else []
+        )
+        if name not in entries:
+            raise UnknownNameError(unknown_name("output", name, entries or self.keys()))
+        return self._outputs[output][..., entries.index(name)]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._outputs
+        return name in self._outputs or name in curves_of(self)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.keys())
@@ -175,6 +197,17 @@ class Run(eqx.Module):
             span = f"{known.min():.4g} to {known.max():.4g}" if known.size else "no values"
             lines.append(f"  {name:<{width}}  {span} {output.unit}".rstrip())
         return lines
+
+
+def curves_of(run: Run, outputs: Iterable[str] | None = None) -> list[str]:
+    """The names under which a run has one value at each time, as "food" and "fish_number[cod]"."""
+    found = []
+    for name in run.keys() if outputs is None else outputs:
+        if name not in run._outputs or run._info.outputs[name].axis is None:
+            found.append(name)
+        else:
+            found += [f"{name}[{entry}]" for entry in run.species(name)]
+    return found
 
 
 def accuracy_columns(run: Run) -> dict[str, np.ndarray]:

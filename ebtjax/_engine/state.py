@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._errors import InputError, advice, mention, unknown_name
+from .._errors import InputError, advice, mention, unknown_name, whole
 from .._model.blueprint import Blueprint
 from .._model.numbers import as_floats, is_traced
 from .cohorts.arrays import NEWBORN, World
@@ -37,8 +37,8 @@ class State(eqx.Module):
     @property
     def members(self) -> int | None:
         """How many members it holds, or None for a single run's."""
-        shapes = [np.shape(x) for x in self._world.environment.values()]
-        shapes += [np.shape(cohorts.number)[:-2] for cohorts in self._world.cohorts.values()]
+        shapes = [np.shape(cohorts.number)[:-2] for cohorts in self._world.cohorts.values()]
+        shapes += [np.shape(x) for x in self._world.environment.values()]
         return shapes[0][0] if shapes[0] else None
 
     def cohorts(self, population: str | None = None) -> dict[str, np.ndarray]:
@@ -78,7 +78,7 @@ class State(eqx.Module):
     def __getitem__(self, member: Any) -> "State":
         if self.members is None:
             raise InputError("This is a single run's state. Use .environment or .cohorts().")
-        picked = jax.tree.map(lambda x: x[member], self)
+        picked = jax.tree.map(lambda x: x[whole(member)], self)
         return picked if is_traced(picked) else with_world(picked, _without_closed(picked._world))
 
     def __repr__(self) -> str:
@@ -149,6 +149,10 @@ def world_to_resume(state: State, blueprint: Blueprint) -> World:
         ):
             topics = ("i-states", "states at birth", "continuous reproduction")
             table |= {f"{name} {topic}".strip(): v for topic, v in zip(topics, values, strict=True)}
+    lead = () if state.members is None else (state.members,)
+    for name in set(blueprint.layout.variables) & set(world.environment):
+        found[f"entries of {name}"] = np.shape(world.environment[name])[len(lead) :]
+        needed[f"entries of {name}"] = blueprint.layout.shape(name)
     for topic, value in found.items():
         if value != needed[topic]:
             raise InputError(

@@ -141,22 +141,20 @@ class Batch:
         plan, kept = self.plan, self._kept
         start, leg, shared = self._compiled(self.chunk, device)
         legs = [own._replace(stops=jax.device_put(own.stops, device)) for own in self._legs]
-        is_double = float_type() == np.float64
 
         def run(varying: Varying, wants_outputs: Callable[[Verdict], bool]) -> tuple[Outcome, Any]:
-            with jax.enable_x64(is_double):  # a thread does not inherit the caller's context
-                first, key = start(*shared, varying)
-                go_on = functools.partial(leg, shared[-1].model, varying.parameters, key)
-                rows, world, verdict = run_legs(go_on, first, legs)
-                fetched = functools.partial(on_host, plan.program, plan.timetable, legs, rows)
-                if kept.summary is None:
-                    outcome = fetched(world if kept.final else None, verdict)
-                    return outcome, outcome.outputs
-                found = Outcome(joined(legs, rows, jnp), world, verdict)
-                times = plan.timetable.times
-                outcome = _summaries(plan.program, kept, times, shared[-1], varying, found)
-                is_wanted = wants_outputs(jax.device_get(verdict))
-                return outcome, fetched(None, verdict).outputs if is_wanted else None
+            first, key = start(*shared, varying)
+            go_on = functools.partial(leg, shared[-1].model, varying.parameters, key)
+            rows, world, verdict = run_legs(go_on, first, legs)
+            fetched = functools.partial(on_host, plan.program, plan.timetable, legs, rows)
+            if kept.summary is None:
+                outcome = fetched(world if kept.final else None, verdict)
+                return outcome, outcome.outputs
+            found = Outcome(joined(legs, rows, jnp), world, verdict)
+            times = plan.timetable.times
+            outcome = _summaries(plan.program, kept, times, shared[-1], varying, found)
+            is_wanted = wants_outputs(jax.device_get(verdict))
+            return outcome, fetched(None, verdict).outputs if is_wanted else None
 
         return run
 
@@ -257,9 +255,15 @@ def _in_threads(
 ) -> Iterator[Chunk]:
     """Like `map`, with only a few items queued, so that Ctrl-C takes effect at once."""
     queued: collections.deque[Future[Chunk]] = collections.deque()
+    is_double = float_type() == np.float64
+
+    def in_callers_precision(item: int) -> Chunk:
+        with jax.enable_x64(is_double):  # a thread does not inherit the caller's context
+            return function(item)
+
     with ThreadPoolExecutor(threads) as pool:
         for item in items:
-            queued.append(pool.submit(function, item))
+            queued.append(pool.submit(in_callers_precision, item))
             if len(queued) > 3 * threads:
                 yield queued.popleft().result()
         while queued:

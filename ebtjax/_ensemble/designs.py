@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, check_count
+from .._errors import InputError, check_count, whole
 
 MOST_VALUES = 250_000_000  # 2 GB
 
@@ -49,6 +49,7 @@ def latin_hypercube(
     """
     from scipy.stats import qmc
 
+    count, seed = whole(count), whole(seed)
     quantiles = checked_ranges(ranges, count, seed)
     return scaled(quantiles, qmc.LatinHypercube(len(ranges), rng=seed).random(count))
 
@@ -58,6 +59,7 @@ def sobol(ranges: Mapping[str, Any], count: int, *, seed: int = 0) -> dict[str, 
 
     `ranges` are those of `latin_hypercube`. `count` should be a power of two.
     """
+    count, seed = whole(count), whole(seed)
     quantiles = checked_ranges(ranges, count, seed)
     return scaled(quantiles, sobol_points(len(ranges), count, seed))
 

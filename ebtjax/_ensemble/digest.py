@@ -58,6 +58,7 @@ def summary_fingerprint(sweep: Sweep, summary: Summary, bare: Callable[[], Sweep
         return fingerprints(summarised, given)["summary"]
 
     axes = {None: ()} | {axis: (len(edges) - 1,) for axis, edges in info.edges.items()}
+    axes |= {axis: (len(names),) for axis, names in info.axes.items()}
     outputs = {
         name: jax.ShapeDtypeStruct((len(plan.times), *axes[output.axis]), float_type())
         for name, output in info.outputs.items()

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from .._engine.state import State
-from .._errors import InputError
-from .._model.fields import declared, parameters_of
-from .._model.model import Model, value_of
+from .._errors import InputError, whole
+from .._model.fields import declared
+from .._model.model import Model, declaration_of, value_of
 from .._model.numbers import as_floats, is_traced
 from .._model.probe import blueprint_of
 from .._model.start import START, flat_start
@@ -41,6 +41,7 @@ class Members:
 
 def checked_members(model: Model, table: Any, start: Any = None) -> Members:
     """From a mapping or DataFrame of columns, or a count. `start` is kept if it is per member."""
+    table = whole(table)
     counts = {"members": int(table)} if isinstance(table, Integral) else {}
     if not counts and not hasattr(table, "items"):
         raise InputError('members must be a table such as {"mu": [0.1, 0.2]}, or a count.')
@@ -95,8 +96,8 @@ def _checked_column(model: Model, name: str, column: Any) -> Any:
         layout = blueprint_of(model).layout
         return next(iter(flat_start(layout, {name.removeprefix(START): column}).values()))
     current = value_of(model, name)
-    head, _, part = name.partition(".")
-    own, column = parameters_of(model)[head], as_floats(column, name)
+    part = name.partition(".")[2]
+    own, column = declaration_of(model, name), as_floats(column, name)
     shape = np.shape(current) if part else own.shape
     if column.shape[1:] != shape:
         raise InputError(f"{name} must have shape {('members', *shape)}, not {column.shape}.")

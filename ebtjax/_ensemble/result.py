@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._engine.export import unit_attributes
+from .._engine.export import by_species, unit_attributes
 from .._engine.loop.loop import Outcome
-from .._engine.run import Run, RunInfo, accuracy_columns, run_fields
-from .._errors import InputError
+from .._engine.run import Run, RunInfo, Units, accuracy_columns, run_fields
+from .._errors import InputError, whole
 from .._model.fields import parameters_of
 from .._model.model import with_values
 from .members import Members, split_values
@@ -45,11 +45,12 @@ class Ensemble(Run):
         own = {
             name: declared[head].unit if head in declared else "" for name, head in heads.items()
         }
-        return own | super().units
+        return Units(own | super().units)
 
     def member(self, index: int) -> Run:
         """One member's own run."""
-        if not -len(self) <= index < len(self):
+        index = whole(index)
+        if index not in range(-len(self), len(self)):
             raise InputError(f"There is no member {index}: they count from 0 to {len(self) - 1}.")
         values = {name: column[index] for name, column in self.parameters.items()}
         return Run(
@@ -70,7 +71,11 @@ class Ensemble(Run):
         """One row for each member: its labels, values, summary and status."""
         import pandas
 
-        single = {name: x for name, x in (self.parameters | self._outputs).items() if x.ndim == 1}
+        single = {}
+        for name, x in self.parameters.items():
+            single |= {name: x} if x.ndim == 1 else {}
+            single |= by_species(name, x, [*map(str, range(x.shape[1]))]) if x.ndim == 2 else {}
+        single |= {name: x for name, x in self._outputs.items() if x.ndim == 1}
         status = {"status": self.cause, "failure_time": self.failure_time}
         columns = {"member": np.arange(len(self))} | self.labels | single | status
         columns |= accuracy_columns(self)

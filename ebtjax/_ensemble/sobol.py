@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, SolverError, UnknownNameError, advice, unknown_name
+from .._errors import InputError, SolverError, UnknownNameError, advice, unknown_name, whole
 from .._model.forcing import Noise
 from .._model.model import Model, forcings_of
 from .._model.numbers import rounding_margin
@@ -98,6 +98,7 @@ def sobol_indices(
         count: the number of base points, a power of two.
         options: any other keyword of `ensemble`.
     """
+    count, seed = whole(count), whole(seed)
     quantiles = checked_ranges(ranges, count, seed)
     _check(as_arrays(model), count, level)
     size = len(quantiles)

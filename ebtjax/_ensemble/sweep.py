@@ -15,7 +15,7 @@ from .._engine.refinement.climb import Climb, Finding, Refiner, Trial
 from .._engine.refinement.ladder import Ladder, Order, Rung
 from .._engine.refinement.outcomes import Gathering, with_findings
 from .._engine.run import RunInfo, unrefined
-from .._errors import InputError
+from .._errors import InputError, whole
 from .._model.model import Model, with_values
 from .._model.probe import as_arrays
 from .batch import Batch, Chunk, Kept, Summary
@@ -46,6 +46,7 @@ class Sweep:
         devices: Sequence[Any] | None = None,
         **options: Any,
     ) -> None:
+        chunk = whole(chunk)
         if chunk is not None and (not isinstance(chunk, int) or chunk < 1):
             raise InputError(f"chunk must be a whole number of members, 1 or more, not {chunk!r}.")
         first = like.take(np.zeros(1, int))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from .._errors import EbtError, ModelError, unknown_name, users_line
 from .numbers import float_type, is_literal
+from .views import View
 
 _ADVICE = {
     jax.errors.TracerBoolConversionError: (
@@ -31,7 +32,12 @@ _ADVICE = {
         "use jnp.exp in place of math.exp, and so on."
     ),
 }
+_METHOD_AS_NUMBER = (
+    "uses a method as a number. Read a total from env, as in env.biomass, and call a helper with "
+    "its arguments, as in self.satiation(env)."
+)
 _ADVICE_BY_MESSAGE = {
+    r"operand type.*'(BoundMethod|method)'": _METHOD_AS_NUMBER,
     r"xor does not accept|operand type\(s\) for \^": "uses ^, which is no power. Write x**2.",
     r"axis \S+ is out of bounds for array of dimension 0": (
         "reduces a single number. For the larger or smaller of two, write jnp.maximum(x, 0) or "
@@ -49,7 +55,12 @@ def call_user(where: str, function: Any, *arguments: Any) -> Any:
         raise ModelError(f"{where} {advice}{users_line(error)}") from None
     except ModelError as error:
         if isinstance(error, AttributeError):
-            raise ModelError(f"{where}: {error}{users_line(error)}") from None
+            hint = _where_to_read(error, function, arguments)
+            raise ModelError(f"{where}: {error}{hint}{users_line(error)}") from None
+        raise
+    except AttributeError as error:
+        if hint := _where_to_read(error, function, arguments):
+            error.add_note(hint.strip())
         raise
     except (TypeError, ValueError) as error:
         for pattern, advice in _ADVICE_BY_MESSAGE.items():
@@ -74,16 +85,35 @@ def as_scalar(where: str, value: Any) -> Any:
         return float(value)
     if value is None:
         raise ModelError(f"{where} returned nothing. Return a number in every branch.")
+    if callable(value):
+        raise ModelError(f"{where} {_METHOD_AS_NUMBER}")
     if not hasattr(value, "shape") or value.shape != ():
         found = f"shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
-        raise ModelError(f"{where} must give a single number, not {found}.")
+        remedy = " Add values by species up with .sum()." * (getattr(value, "ndim", 0) == 1)
+        raise ModelError(f"{where} must give a single number, not {found}.{remedy}")
     return jnp.asarray(value, float_type())
 
 
+def as_entries(where: str, value: Any, shape: tuple[int, ...]) -> Any:
+    """One number, or an array of this shape for which one number may stand."""
+    if not shape:
+        return as_scalar(where, value)
+    is_array = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    values = jnp.asarray(value if is_array else as_scalar(where, value), float_type())
+    if values.shape not in ((), shape):
+        raise ModelError(f"{where} must give {shape[0]} values or one, not shape {values.shape}.")
+    return jnp.broadcast_to(values, shape)
+
+
 def as_named(
-    where: str, values: Any, kind: str, required: Collection[str], optional: Collection[str] = ()
+    where: str,
+    values: Any,
+    kind: str,
+    required: Collection[str],
+    optional: Collection[str] = (),
+    shape_of: Callable[[str], tuple[int, ...]] = lambda name: (),
 ) -> dict[str, Any]:
-    """One number for each required name and for any of the optional ones."""
+    """A value for each required name and for any of the optional ones."""
     known = [*required, *optional]
     if not isinstance(values, Mapping):
         example = ", ".join(f'"{name}": ...' for name in known)
@@ -97,7 +127,23 @@ def as_named(
                 f'{where} gives no value for the {kind} {name!r}. Add "{name}": ... to the dict '
                 "that it returns."
             )
-    return {n: as_scalar(f"{where}[{n!r}]", values[n]) for n in known if n in values}
+    return {n: as_entries(f"{where}[{n!r}]", values[n], shape_of(n)) for n in known if n in values}
+
+
+def takes(function: Any, count: int) -> bool:
+    """Whether a function can be called with this many arguments."""
+    return callable(function) and _accepts(function, (None,) * count)
+
+
+def _where_to_read(error: AttributeError, function: Any, arguments: tuple[Any, ...]) -> str:
+    """For a name that was sought in the wrong one of self, i and env."""
+    name = error.name or ""
+    places = {"env": arguments[-1:], "i": arguments[:-1][:1]}
+    for place, given in places.items():
+        if any(isinstance(view, View) and name in view for view in given):
+            return f" Write {place}.{name}."
+    fields = getattr(getattr(function, "__self__", None), "__dataclass_fields__", ())
+    return f" Write self.{name}." if name in fields else ""
 
 
 def _accepts(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bool:

@@ -24,7 +24,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, whole
 from .numbers import as_floats, by_precision, is_traced
 
 Function = Callable[[Any], Any]
@@ -59,6 +59,7 @@ def density(function: Function, *, cohorts: int = 64, **i_states: Any) -> dict[s
         i_states: one as `(lowest, highest)`; each other as a number or a function of that one.
     """
     ranges = [name for name, value in i_states.items() if isinstance(value, tuple | list)]
+    cohorts = whole(cohorts)
     if len(ranges) != 1 or len(i_states[ranges[0]]) != 2 or cohorts < 1:
         raise InputError(
             "density needs one or more cohorts and the range of exactly one i-state, as in "

@@ -1,7 +1,11 @@
 """Which values need which, so that circular definitions are refused by name."""
 
 import graphlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+from jax.extend.core import Literal
 
 from .._errors import ModelError
 from .blueprint import PopulationBlueprint
@@ -31,7 +35,20 @@ def environment_needs(layout: Layout, populations: Populations, direct: Graph) -
         found = graph.get(name, set())
         return {n for m in found for n in ({m} if m in layout.sources else reached(m))}
 
-    return {name: reached(name) for name in (*layout.sources, "dynamics")}
+    return {name: reached(name) for name in (*layout.sources, "dynamics", "triggers")}
+
+
+def depends_on(function: Callable[[Any], Any], argument: Any) -> bool:
+    """Whether any of a function's results is computed from its argument."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    reached = set(jaxpr.invars)
+
+    def any_reached(atoms: Any) -> bool:
+        return any(not isinstance(atom, Literal) and atom in reached for atom in atoms)
+
+    for equation in jaxpr.eqns:
+        reached.update(equation.outvars if any_reached(equation.invars) else ())
+    return any_reached(jaxpr.outvars)
 
 
 def _graph(layout: Layout, populations: Populations, direct: Graph) -> Graph:
@@ -70,7 +87,7 @@ def _of_rule(population: PopulationBlueprint, rule: Rule) -> set[str]:
 
 def _membership(population: PopulationBlueprint, read: tuple[str, ...]) -> set[str]:
     """The thresholds that decide who counts in a sum."""
-    names = {"limit", *({"stage", *population.layout.conditions} & set(read))}
+    names = {"limit", "trigger", *({"stage", *population.layout.conditions} & set(read))}
     return {_node(population, name) for name in names | ({"stage"} if population.jumps else set())}
 
 

@@ -9,9 +9,11 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import InputError, ModelError, unknown_name
+from .._errors import InputError, ModelError, unknown_name, whole
 from .forcing import Forcing, FunctionOfTime
+from .network import Network, has_weights
 from .numbers import is_traced
+from .species import Each
 
 _KEY = "ebtjax"
 
@@ -48,7 +50,8 @@ class Parameter:
     def check(self, name: str, value: Any) -> None:
         if isinstance(value, Forcing):
             value = value.known_values()
-        if is_traced(value):
+        value = value.values if isinstance(value, Each) else value
+        if is_traced(value) or isinstance(value, eqx.Module):  # a network, or the whole model
             return
         values = np.asarray(value)
         if values.dtype.kind not in "fiub":
@@ -63,7 +66,8 @@ class Parameter:
             )
 
     def field(self) -> Any:
-        return _field(self, converter=_as_leaf)
+        takes_network = self.default is dataclasses.MISSING or has_weights(self.default)
+        return _field(self, converter=_as_leaf_or_network if takes_network else _as_leaf)
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,9 @@ class Option:
             raise InputError(unknown_name(name, value, map(str, self.choices)))
 
     def field(self) -> Any:
-        return _field(self, static=True, converter=_as_hashable)
+        is_count = type(self.default) is int
+        converter = (lambda value: _as_hashable(whole(value))) if is_count else _as_hashable
+        return _field(self, static=True, converter=converter)
 
 
 def parameter(
@@ -96,6 +102,7 @@ def parameter(
     """Declare a number that can be set, swept, fitted, differentiated or forced.
 
     Values must lie from `minimum` to `maximum` (`None` is no bound), and `positive` rules out 0.
+    The default may also be an array, or an Equinox module that the model's methods call.
     """
     lowest = -math.inf if minimum is None else minimum
     highest = math.inf if maximum is None else maximum
@@ -169,6 +176,12 @@ def _as_leaf(value: Any) -> Any:
     if isinstance(value, list | tuple) and not is_traced(value):
         return np.asarray(value)
     return value
+
+
+def _as_leaf_or_network(value: Any) -> Any:
+    if isinstance(value, Network):
+        return value
+    return Network(value) if has_weights(value) else _as_leaf(value)
 
 
 def _as_hashable(value: Any) -> Any:

@@ -3,8 +3,8 @@
 import abc
 import math
 import zlib
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,10 +24,13 @@ class Clock(NamedTuple):
     # that a step sees one value at both its ends.
     piece: Array
     key: Array
+    constants: Mapping[str, Array] | None = None  # derived values that never change in a run
 
 
 class Forcing(eqx.Module):
     """A parameter's value as a function of time."""
+
+    parts: ClassVar[tuple[str, ...]] = ()  # what can be swept or fitted, as in "K.values"
 
     @abc.abstractmethod
     def value_at(self, clock: Clock, name: str) -> Any: ...
@@ -55,9 +58,12 @@ class Table(Forcing):
     the table's times is refused. The values may be traced and differentiated.
     """
 
+    parts = ("values",)
+
     times: tuple[float, ...] = eqx.field(static=True)
     values: Any
     interpolation: str = eqx.field(static=True)
+    calendar: Any = eqx.field(static=True, repr=False)  # if `read_forcing` made the times of dates
 
     def __init__(self, times: Any, values: Any, *, interpolation: str = "linear") -> None:
         if interpolation not in ("linear", "step"):
@@ -69,7 +75,7 @@ class Table(Forcing):
             raise InputError("A Table needs two or more times, in increasing order, none twice.")
         self.times = tuple(knots.tolist())
         self.values = jnp.asarray(values) if is_traced(values) else np.asarray(values, float)
-        self.interpolation = interpolation
+        self.interpolation, self.calendar = interpolation, None
         if self.values.shape != knots.shape:
             raise InputError(
                 f"A Table needs one value for each of its {knots.size} times, but the values "
@@ -91,6 +97,7 @@ class Table(Forcing):
             raise InputError(
                 f"The table for {name} covers times {self.times[0]:g} to {self.times[-1]:g}, but "
                 f"the run goes from {first:g} to {last:g}. Extend the table or shorten the run."
+                + (f" Time 0 is {self.calendar.origin_text}." if self.calendar else "")
             )
         return np.asarray(self.times)
 
@@ -107,6 +114,8 @@ class Noise(Forcing):
     A draw depends on the seed, the member, the parameter's name and the time alone, so the cycle,
     the chunking and a split of the run leave it unchanged.
     """
+
+    parts = ("mean", "sd")
 
     mean: Any
     sd: Any
@@ -140,6 +149,41 @@ class Noise(Forcing):
 
     def known_values(self) -> Any:
         return self.mean
+
+    def draws_between(self, first: float, last: float) -> range:
+        """The numbers of the draws that a run meets. Draw n holds from time n·every."""
+        return range(*(math.floor(t / self.every + 1e-9) + k for k, t in enumerate((first, last))))
+
+
+class DrawnNoise(Noise):
+    """Noise of which the draws from number `first` on are known, as `values` of the parameter.
+
+    Before and after them it draws as usual. One that `is_closed` is for runs that stay within
+    them, and spares those the cost of drawing.
+    """
+
+    parts = ("mean", "sd", "values")
+
+    values: Any
+    first: int = eqx.field(static=True)
+    is_closed: bool = eqx.field(static=True)
+
+    def __init__(self, noise: Noise, first: int, values: Any, *, is_closed: bool = False) -> None:
+        super().__init__(noise.mean, noise.sd, every=noise.every, distribution=noise.distribution)
+        self.values, self.first, self.is_closed = values, first, is_closed
+
+    @property
+    def times(self) -> np.ndarray:
+        """From when each value holds."""
+        return self.every * (self.first + np.arange(len(self.values)))
+
+    def value_at(self, clock: Clock, name: str) -> Array:
+        row = jnp.floor(clock.piece / self.every).astype(jnp.int32) - self.first
+        nearest = jnp.clip(row, 0, len(self.values) - 1)
+        known = jnp.asarray(self.values)[nearest]
+        if self.is_closed:
+            return known
+        return jnp.where(row == nearest, known, super().value_at(clock, name))
 
 
 MOST_STEPS = 20_000_000

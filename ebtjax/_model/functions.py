@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
+
 from .blueprint import Blueprint
-from .calling import call_or_value
 from .forcing import Clock
 from .model import Model
-from .rules import PULSE_RULES, ModelRules, PopulationRules, Rule
-from .start import cohort_columns, default_start
+from .rules import FLOW_RULES, PULSE_RULES, ModelRules, PopulationRules, Rule
+from .start import default_start
 from .views import Case, View
 
 # Values by name for "env", "i" and "other".
@@ -16,10 +17,11 @@ Point = Mapping[str, Mapping[str, Any]]
 
 
 def point_of(blueprint: Blueprint, value: Any) -> Point:
-    """This value for all that a function can read."""
+    """All that a function can read, as placeholders like this one."""
     layout = blueprint.layout
     own = {name: value for p in layout.populations.values() for name in p.individual_names}
-    return {"env": dict.fromkeys(layout.sources, value), "i": own, "other": own}
+    env = {name: jax.ShapeDtypeStruct(layout.shape(name), value.dtype) for name in layout.sources}
+    return {"env": env, "i": own, "other": own}
 
 
 def evaluated(blueprint: Blueprint, model: Model, clock: Clock, point: Point) -> dict[str, Any]:
@@ -53,11 +55,24 @@ def _life_history(own: PopulationRules, env: View, point: Point) -> Iterator[tup
         yield name, _in_every_case(own, ("total", name), env, point)
     for name in layout.named("interaction"):
         yield name, _interaction(own, name, env, point)
+    for k, flow in enumerate(own.flows):
+        yield (
+            f"flow {k}",
+            [f"{flow.to}", *(_in_every_case(own, (n, k), env, point) for n in FLOW_RULES)],
+        )
     yield "stages", [_threshold(own, k, env, point) for k in range(len(layout.thresholds))]
 
 
 def _threshold(own: PopulationRules, position: int, env: View, point: Point) -> list[Any]:
     """The measure and the level are taken apart, since the margin between them is the engine's."""
+    if own.has_many:
+        found = []
+
+        def numbers(one: PopulationRules) -> list[Any]:
+            found[:] = _threshold(one, position, one.own(env), point)
+            return [None if isinstance(x, str) else x for x in found]
+
+        return [own.by_species(numbers), " ".join(x for x in found if isinstance(x, str))]
     declared, threshold = own.layout.thresholds[position], own.thresholds[position]
     measure: Any = threshold.on
     if not isinstance(measure, str):
@@ -74,8 +89,13 @@ def _interaction(own: PopulationRules, name: str, env: View, point: Point) -> li
         own.pair(name, i, _individual(others, point["other"], case), env)
         for others in map(own.whole.populations.__getitem__, among)
         for case in others.layout.cases
-        for i in ([None] if quantity.ranked_by else selves)
+        for i in (selves if quantity.is_two_sided else [None])
     ]
+    if quantity.sized_by:
+        ratio, predators = point["i"][quantity.sized_by], among if quantity.sign > 0 else [own.name]
+        for rules in map(own.whole.populations.__getitem__, predators):
+            pairs.append(rules.by_species(lambda one: one.preference(quantity.kernel, ratio)))
+        pairs.append(quantity.sized_by)
     return [f"{among} {quantity.ranked_by}", quantity.sign, pairs]
 
 
@@ -87,13 +107,16 @@ def _pulse(blueprint: Blueprint, rules: ModelRules, position: int, point: Point)
         "times": [float(x) for x in (schedule.every or 0, schedule.offset, *schedule.at)],
         "environment": rules.pulse_environment(position, lookup),
     }
+    if declared.timing == "parameter":
+        found["times"] = rules.pulse_times(position)
+    elif declared.timing == "environment":
+        found["times"] = rules.pulse_distance(position, lookup)
     if name is not None:
         own, env = rules.populations[name], rules.env(lookup, name)
         for kind in declared.effects.intersection(PULSE_RULES):
             found[kind] = _in_every_case(own, (kind, position), env, point)
         if "stock" in declared.effects:
-            stocked = call_or_value("A Pulse's stock", rules.pulses[position][1].stock, env)
-            found["stock"] = cohort_columns(own.layout, stocked, "A Pulse's stock")
+            found["stock"] = rules.stock(position, env)
     return found
 
 

@@ -3,30 +3,34 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 from .._errors import ModelError, unknown_name
 from .calling import call_user
+from .declarations import Stacks, listed_flows, listed_stages, ordered_thresholds, populations_of
 from .model import Model, Population
 from .quantities import Quantity, quantities_of
+from .species import SPECIES, Each, one_species, species_of
 from .spelling import refuse_misspellings
-from .stages import Condition, Limit, Stage, Threshold
+from .stages import Condition, Limit, Stage
 from .views import Case
 
 
 @dataclass(frozen=True)
 class ThresholdLayout:
     name: str
-    kind: Literal["stage", "condition", "limit"]
+    kind: Literal["stage", "condition", "limit", "trigger"]
     for_good: bool
     jumps: bool
 
 
 @dataclass(frozen=True, eq=False)
 class PopulationLayout:
-    """One population's names. `thresholds[k - 1]` opens stage k; conditions and limits follow."""
+    """One population's names. `thresholds[k - 1]` opens stage k. Conditions and limits follow, and
+    then the triggers at which an individual sets off a pulse.
+    """
 
     name: str
     units: Mapping[str, str]  # of the i-states, constants last
@@ -35,13 +39,28 @@ class PopulationLayout:
     stages: tuple[str, ...]
     thresholds: tuple[ThresholdLayout, ...]
     quantities: Mapping[str, Quantity]
+    species: tuple[str, ...] = ()  # their names; "species" is then the last i-constant
 
     def qualified(self, name: str) -> str:
         """The name by which the output and other populations know one of this one's values."""
         return f"{self.name}_{name}" if self.name else name
 
-    def positions(self, kind: str) -> tuple[int, ...]:
-        return tuple(k for k, threshold in enumerate(self.thresholds) if threshold.kind == kind)
+    @property
+    def declared(self) -> list[str]:
+        """The i-states and constants that the model's functions set."""
+        return list(self.units)[: -1 if self.species else None]
+
+    @cached_property
+    def without_species(self) -> "PopulationLayout":
+        return replace(self, units={name: self.units[name] for name in self.declared}, species=())
+
+    def positions(self, *kinds: str) -> tuple[int, ...]:
+        return tuple(k for k, threshold in enumerate(self.thresholds) if threshold.kind in kinds)
+
+    @property
+    def ends(self) -> tuple[int, ...]:
+        """The thresholds beyond which nobody stays."""
+        return self.positions("limit", "trigger")
 
     def named(self, kind: str) -> tuple[str, ...]:
         return tuple(name for name, quantity in self.quantities.items() if quantity.kind == kind)
@@ -71,6 +90,7 @@ class Source:
     population: str | None = None  # None for the model itself
     method: str | None = None  # None for the total that counts individuals
     stage: int | None = None
+    axis: str | None = None  # if it has a value for each species or patch
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +101,37 @@ class Layout:
     signed: frozenset[str]
     populations: Mapping[str, PopulationLayout]
     sources: Mapping[str, Source]
+    axes: Mapping[str, tuple[str, ...]]  # the names along each
+    stacks: Stacks
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """Of a value of `env`."""
+        axis = self.sources[name].axis
+        return () if axis is None else (len(self.axes[axis]),)
+
+    def columns(self, name: str) -> list[str]:
+        """The name of an output, or those of its entries, such as `fish_number[cod]`."""
+        axis = self.sources[name].axis if name in self.sources else None
+        return [name] if axis is None else [f"{name}[{entry}]" for entry in self.axes[axis]]
+
+    def whole_of(self, name: str) -> str:
+        """For a total of one stage, that of all stages."""
+        source = self.sources[name]
+        return self.populations[str(source.population)].qualified(source.method or "number")
+
+    @cached_property
+    def aliases(self) -> dict[str, tuple[str, int]]:
+        """For each value of a stacked population, the stack's value and its position there."""
+        return {
+            member + name.removeprefix(str(source.population)): (name, position)
+            for name, source in self.sources.items()
+            for position, member in enumerate(self.stacks.get(str(source.population), ()))
+        }
 
     @cached_property
     def visible(self) -> dict[str | None, dict[str, str]]:
         """For the model and each population, what each name of `env` stands for."""
-        shared = {name: name for name in self.sources}
+        shared = {name: name for name in (*self.sources, *self.aliases)}
         visible: dict[str | None, dict[str, str]] = {None: shared}
         for name, population in self.populations.items():
             own = (key for key, source in self.sources.items() if source.population == name)
@@ -115,36 +161,25 @@ def subsets(names: Iterable[str]) -> list[frozenset[str]]:
     return [frozenset(itertools.compress(names, chosen)) for chosen in choices]
 
 
-def ordered_thresholds(population: Population) -> list[Threshold]:
-    """The thresholds in the order of `PopulationLayout.thresholds`."""
-    listed = _listed_stages(population)
-    by_kind = [[t for t in listed if isinstance(t, kind)] for kind in (Stage, Condition, Limit)]
-    return [*by_kind[0][1:], *by_kind[1], *by_kind[2]]
-
-
-def populations_of(model: Model) -> Mapping[str, Population]:
-    where = f"{type(model).__name__}.populations"
-    found = call_user(where, model.populations)
-    if not isinstance(found, Mapping) or not all(isinstance(p, Population) for p in found.values()):
-        raise ModelError(f"{where} must return a dict of ebt.Population objects by name.")
-    return found
-
-
-def lay_out(model: Model) -> Layout:
+def lay_out(model: Model, stacks: Stacks) -> Layout:
     title = type(model).__name__
-    live = populations_of(model)
+    live = populations_of(model, stacks)
+    species = {name: species_of(population) for name, population in live.items()}
+    live = {name: one_species(population) for name, population in live.items()}
     for owner in (model, *live.values()):
         refuse_misspellings(owner)
     if not any(population is model for population in live.values()):
         _refuse_stray_life_history(model)
-    populations = {name: _lay_out_population(name, p) for name, p in live.items()}
+    populations = {name: _lay_out_population(name, p, species[name]) for name, p in live.items()}
     variables = _units(model, "environment")
     if not variables and not populations:
         raise ModelError(f'{title} has nothing to simulate. Declare i_state = {{"length": "mm"}}.')
     for name in set(model.signed) - {*variables, "mortality"}:
         raise ModelError(f"{title}.signed: {unknown_name('variable', name, variables)}")
     sources = [("time", Source("time", model.time_unit))]
-    sources += [(name, Source("variable", unit)) for name, unit in variables.items()]
+    axes = {f"{name}_{SPECIES}": labels for name, labels in species.items() if labels}
+    axis_of = _variable_axes(model, variables, axes, bool(populations))
+    sources += [(n, Source("variable", unit, axis=axis_of.get(n))) for n, unit in variables.items()]
     for population in populations.values():
         sources += _population_sources(population, model.time_unit)
     if "" not in populations:
@@ -155,7 +190,7 @@ def lay_out(model: Model) -> Layout:
     _refuse_repeats(title, [*variables, *populations, *start_names])
     layout = Layout(
         title, model.time_unit, tuple(variables), frozenset(model.signed), populations,
-        dict(sources),
+        dict(sources), axes, stacks,
     )  # fmt: skip
     for name, population in populations.items():
         for interaction in population.named("interaction"):
@@ -164,12 +199,32 @@ def lay_out(model: Model) -> Layout:
     return layout
 
 
-def _lay_out_population(name: str, population: Population) -> PopulationLayout:
+def _variable_axes(
+    model: Model, variables: Iterable[str], axes: dict[str, tuple[str, ...]], has_populations: bool
+) -> dict[str, str]:
+    """The axis of each variable whose start is an `each`. New ones are added to `axes`."""
+    start, found = call_user(f"{type(model).__name__}.start", model.start), {}
+    for name in variables:
+        if isinstance(start, Mapping) and isinstance(value := start.get(name), Each):
+            if not has_populations:
+                raise ModelError(
+                    f"{name} is an array, which needs a structured population beside it. In a "
+                    "model without one, declare a variable for each entry."
+                )
+            alike = (axis for axis, labels in axes.items() if labels == value.labels)
+            found[name] = next(alike, f"{name}_entry")
+            axes[found[name]] = value.labels
+    return found
+
+
+def _lay_out_population(
+    name: str, population: Population, species: tuple[str, ...]
+) -> PopulationLayout:
     title = type(population).__name__
     growing, constants = _units(population, "i_state"), _units(population, "i_constants")
     if not growing and not constants:
         raise ModelError(f'{title} needs an i-state, such as i_state = {{"length": "mm"}}.')
-    stages = [t for t in _listed_stages(population) if isinstance(t, Stage)]
+    stages = [t for t in listed_stages(population) if isinstance(t, Stage)]
     if stages and (stages[0].on is not None or stages[0].for_good):
         raise ModelError(
             f"{title}.stages: the first Stage is the one before any threshold, so it takes only "
@@ -186,14 +241,17 @@ def _lay_out_population(name: str, population: Population) -> PopulationLayout:
             jumps = threshold.jump is not None
             thresholds.append(ThresholdLayout(threshold.name, "stage", threshold.for_good, jumps))
         else:
-            kind = "limit" if isinstance(threshold, Limit) else "condition"
-            thresholds.append(ThresholdLayout(threshold.name, kind, kind == "limit", False))
+            kind = "limit" if isinstance(threshold, Limit) else "trigger"
+            kind = "condition" if isinstance(threshold, Condition) else kind
+            thresholds.append(ThresholdLayout(threshold.name, kind, kind != "condition", False))
+    hidden = {SPECIES: ""} if species else {}
     layout = PopulationLayout(
-        name, growing | constants, tuple(growing), population.number_unit,
+        name, growing | constants | hidden, tuple(growing), population.number_unit,
         tuple(stage.name for stage in stages), tuple(thresholds), quantities_of(population),
+        species,
     )  # fmt: skip
     conditions = [t.name for t in thresholds if t.kind == "condition"]
-    _refuse_repeats(title, [*growing, *constants, *conditions])
+    _refuse_repeats(title, [*growing, *constants, *hidden, *conditions])
     _refuse_repeats(title, [*layout.individual_names, "number", "birth_state"])
     return layout
 
@@ -214,16 +272,8 @@ def _population_sources(population: PopulationLayout, time_unit: str) -> list[tu
     for name in population.named("derived"):
         unit = population.quantities[name].unit
         sources.append((name, Source("derived", unit, population.name, name)))
-    return [(population.qualified(name), source) for name, source in sources]
-
-
-def _listed_stages(population: Population) -> list[Threshold]:
-    where = f"{type(population).__name__}.stages"
-    listed = call_user(where, population.stages)
-    listed = [listed] if isinstance(listed, Threshold) else listed
-    if not isinstance(listed, list | tuple) or not all(isinstance(t, Threshold) for t in listed):
-        raise ModelError(f"{where} must return a list of ebt.Stage, ebt.Condition and ebt.Limit.")
-    return list(listed)
+    axis = population.qualified(SPECIES) if population.species else None
+    return [(population.qualified(name), replace(source, axis=axis)) for name, source in sources]
 
 
 def _units(owner: Population, attribute: str) -> dict[str, str]:
@@ -242,6 +292,7 @@ def _units(owner: Population, attribute: str) -> dict[str, str]:
 def _refuse_stray_life_history(model: Model) -> None:
     methods = ("birth", "growth", "mortality", "fecundity", "inflow", "stages")
     stray = [m for m in methods if getattr(type(model), m) is not getattr(Population, m)]
+    stray += ["flows"] if listed_flows(model) else []
     stray += [name for name, q in quantities_of(model).items() if q.kind != "derived"]
     if stray:
         raise ModelError(

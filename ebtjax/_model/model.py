@@ -8,8 +8,10 @@ import equinox as eqx
 
 from .._errors import InputError, mention, unknown_name
 from .._text import aligned
-from .fields import complete_fields, declared, options_of, parameters_of
-from .forcing import Forcing, Noise, Table
+from .fields import Parameter, complete_fields, declared, options_of, parameters_of
+from .flow import Flow
+from .forcing import Forcing
+from .network import Network
 from .pulse import Pulse
 from .settings import Settings
 from .stages import Threshold
@@ -66,6 +68,10 @@ class Population(eqx.Module):
 
     def pulses(self) -> Sequence[Pulse]:
         """Each `Pulse` that acts on this population or on the environment."""
+        return ()
+
+    def flows(self) -> Sequence[Flow]:
+        """Each `Flow` by which individuals leave for another population or state."""
         return ()
 
     def replace(self, **changes: Any) -> Self:
@@ -159,10 +165,19 @@ def value_of(model: Population, name: str) -> Any:
     value = getattr(model, head)
     if not part:
         return value
-    parts = {Table: ("values",), Noise: ("mean", "sd")}.get(type(value), ())
+    parts = getattr(value, "parts", ())
     if part not in parts:
         raise InputError(unknown_name(f"part of {head}", part, parts))
     return getattr(value, part)
+
+
+def declaration_of(model: Population, name: str) -> Parameter:
+    """The unit and range of a parameter, or of a part of one."""
+    head, _, part = name.partition(".")
+    whole = parameters_of(model)[head]
+    return {"sd": Parameter(0.0, whole.unit, minimum=0.0), "weights": Parameter(0.0)}.get(
+        part, whole
+    )
 
 
 def with_values(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
@@ -194,7 +209,7 @@ def _shallow_copy(module: Any) -> Any:
 
 
 def _brief(value: Any) -> str:
-    if isinstance(value, Forcing):
+    if isinstance(value, Forcing | Network):
         return type(value).__name__
     try:
         return repr(value) if isinstance(value, str | bool) else f"{float(value):.6g}"

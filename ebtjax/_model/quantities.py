@@ -16,7 +16,13 @@ class Quantity:
     unit: str
     among: tuple[str, ...] = ()
     ranked_by: str | None = None
-    sign: float = 1.0  # +1 sums over those ranked above, -1 over those below
+    sign: float = 1.0  # +1 sums over those ranked above or over predators, -1 over the opposite
+    sized_by: str | None = None  # the i-state by which predators choose their prey
+    kernel: str = ""
+
+    @property
+    def is_two_sided(self) -> bool:
+        return self.kind == "interaction" and not (self.ranked_by or self.sized_by)
 
 
 def total(unit: str = "") -> Callable[[Method], Method]:
@@ -39,17 +45,30 @@ def interaction(
     among: str | tuple[str, ...] = (),
     above: str | None = None,
     below: str | None = None,
+    prey: str | None = None,
+    predators: str | None = None,
+    kernel: str = "preference",
 ) -> Callable[[Method], Method]:
     """Sum a method of `(self, i, other, env)` over all others. Rates read it as `i.<name>`.
 
     With `above="height"` the method takes `(self, other, env)` and the sum runs over those who
     are taller, at the cost of a sort and not of a matrix; `below` is its mirror. `among` names the
     populations that the others come from, or is "all"; the default is the individual's own.
+
+    With `prey="mass"` or `predators="mass"` the method takes `(self, other, env)` too, and each
+    other is weighted by the predator's method `preference(self, ratio)`, or the one that `kernel`
+    names. The ratio is the predator's mass over the prey's. The cost is in proportion to the
+    number of cohorts.
     """
-    if above and below:
-        raise ModelError("An interaction takes above= or below=, not both.")
+    if sum(map(bool, (above, below, prey, predators))) > 1:
+        raise ModelError(
+            "An interaction takes above= or below=, not both, or else one of prey= and predators=."
+        )
     sources = (among,) if isinstance(among, str) else tuple(among)
-    return _marker(Quantity("interaction", unit, sources, above or below, -1.0 if below else 1.0))
+    sign = -1.0 if below or prey else 1.0
+    return _marker(
+        Quantity("interaction", unit, sources, above or below, sign, prey or predators, kernel)
+    )
 
 
 def quantities_of(owner: object) -> dict[str, Quantity]:

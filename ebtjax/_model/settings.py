@@ -57,11 +57,13 @@ class Settings:
             raise InputError(
                 advice(f"`step_error` must be positive, as 1e-4, not {self.step_error}.")
             )
-        by_population = self.capacity if isinstance(self.capacity, Mapping) else {"": self.capacity}
-        for capacity in by_population.values():
-            check_count("capacity", capacity, 2)
-        check_count("steps", self.steps, 1)
-        check_count("max_steps", self.max_steps, 1)
+        if isinstance(self.capacity, Mapping):
+            capacity: Any = {n: check_count("capacity", x, 2) for n, x in self.capacity.items()}
+        else:
+            capacity = check_count("capacity", self.capacity, 2)
+        object.__setattr__(self, "capacity", capacity)
+        for name in ("steps", "max_steps"):
+            object.__setattr__(self, name, check_count(name, getattr(self, name)))
         for name, choices in (("scheme", ("width", "book")), ("merge", ("similar", "age"))):
             if getattr(self, name) not in choices:
                 raise InputError(unknown_name(name, getattr(self, name), choices))

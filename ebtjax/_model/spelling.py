@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import warnings
 from collections.abc import Iterator
 from types import CodeType
 from typing import Any
@@ -11,6 +12,12 @@ from .model import Model, Population
 from .quantities import quantities_of
 
 _LEAST_LIKENESS = 0.8
+# What else people call the methods whose default does nothing.
+_SYNONYMS = {
+    **dict.fromkeys(["reproduction", "fertility", "births", "birth_rate"], "fecundity"),
+    **dict.fromkeys(["death", "deaths", "death_rate", "mortality_rate", "survival"], "mortality"),
+    **dict.fromkeys(["recruitment", "immigration"], "inflow"),
+}
 
 
 def refuse_misspellings(owner: Population) -> None:
@@ -24,10 +31,20 @@ def refuse_misspellings(owner: Population) -> None:
         meant = {name.lower(): name for name in sorted(inherited) if not name.startswith("_")}
         for name in sorted(set(vars(cls)) - inherited - harmless):
             nearest = difflib.get_close_matches(name.lower(), meant, 1, _LEAST_LIKENESS)
+            if nearest == ["flows"] and "Flow" not in _names_in(vars(cls)[name]):
+                continue  # a river has a flow too
             if nearest and not name.startswith("_") and meant[nearest[0]] not in vars(cls):
                 raise ModelError(
                     f"{cls.__name__}.{name} is never used. Did you mean {meant[nearest[0]]!r}? If "
                     "not, rename it or begin it with an underscore."
+                )
+            # Only a warning, since such a name may well be that of a helper for other classes.
+            usual = _SYNONYMS.get(name)
+            if usual and not any(usual in vars(own) for own in classes):
+                warnings.warn(
+                    f"{cls.__name__}.{name} is never used, and there is no {usual!r}, so that rate "
+                    f"is 0. Write a method {usual}, or begin {name} with an underscore.",
+                    stacklevel=2,
                 )
 
 

@@ -12,6 +12,7 @@ from .density import cut_finer
 from .layout import Layout, PopulationLayout
 from .model import Model
 from .numbers import as_floats, is_traced
+from .species import SPECIES, Each
 
 START = "start."  # names an entry of the start among parameters, as "start.food"
 
@@ -39,9 +40,12 @@ def flat_start(layout: Layout, start: Any, what: str = "The start") -> dict[str,
         if name not in owners and name not in layout.variables:
             known = [*layout.variables, *owners]
             raise InputError(f"{what}: {unknown_name('name', name, known)}")
-        if name in owners and name == owners[name].qualified("stage"):
-            value = _stage_positions(owners[name], value)
+        value = value.values if isinstance(value, Each) else value
+        if name in owners:
+            value = _positions(owners[name], name.removeprefix(owners[name].qualified("")), value)
         flat[name] = as_floats(value, f"{what}: {name}")
+        if name in layout.variables and flat[name].ndim == 0 and layout.shape(name):
+            flat[name] = flat[name] + np.zeros(layout.shape(name), flat[name].dtype)
     return flat
 
 
@@ -72,11 +76,11 @@ def columns_of(population: PopulationLayout, flat: Mapping[str, Any]) -> dict[st
 
 def cohort_count(population: PopulationLayout, shapes: Mapping[str, Any], what: str) -> int:
     """How many cohorts columns of these shapes describe."""
-    for key in ("number", *population.units):
+    for key in ("number", *population.declared):
         if key not in shapes:
             raise InputError(
                 f"{what} gives no {population.qualified(key)}. Cohorts need a number and every "
-                f"i-state: {', '.join(population.units)}."
+                f"i-state: {', '.join(population.declared)}."
             )
     lengths = {shape for shape in shapes.values() if shape not in ((), (1,))}
     if len(lengths) > 1 or any(len(shape) > 1 for shape in lengths):
@@ -84,7 +88,15 @@ def cohort_count(population: PopulationLayout, shapes: Mapping[str, Any], what: 
             f"{what} needs one value, or one for each cohort, in every column, but their shapes "
             f"are {dict(shapes)}."
         )
-    return lengths.pop()[0] if lengths else 1
+    count, species = lengths.pop()[0] if lengths else 1, len(population.species)
+    if not species or SPECIES in shapes:
+        return count
+    if count not in (1, species):
+        raise InputError(
+            f"{what} has {count} cohorts of {population.name}, which has {species} species. Give "
+            'one value or one for each species in every column, or add a column "species".'
+        )
+    return species
 
 
 def cohort_columns(population: PopulationLayout, given: Any, what: str) -> dict[str, Any]:
@@ -95,16 +107,19 @@ def cohort_columns(population: PopulationLayout, given: Any, what: str) -> dict[
     for key, value in given.items():
         if key not in cohort_keys(population):
             raise InputError(f"{what}: {unknown_name('column', key, cohort_keys(population))}")
-        value = _stage_positions(population, value) if key == "stage" else value
-        columns[str(key)] = as_floats(value, f"{what}: {key}")
+        columns[str(key)] = as_floats(_positions(population, key, value), f"{what}: {key}")
     count = cohort_count(population, {key: v.shape for key, v in columns.items()}, what)
+    if population.species and SPECIES not in columns:
+        columns[SPECIES] = as_floats(np.arange(count), SPECIES)
     return {key: jnp.broadcast_to(value, (count,)) for key, value in columns.items()}
 
 
-def _stage_positions(population: PopulationLayout, stages: Any) -> Any:
-    if is_traced(stages) or np.asarray(stages).dtype.kind in "fiu":
-        return stages
-    for stage in np.ravel(stages):
-        if stage not in population.stages:
-            raise InputError(unknown_name("stage", str(stage), population.stages))
-    return np.vectorize(population.stages.index, otypes=[float])(stages)
+def _positions(population: PopulationLayout, column: str, values: Any) -> Any:
+    """Stages and species may be given by name."""
+    names = {"stage": population.stages, SPECIES: population.species or None}.get(column)
+    if names is None or is_traced(values) or np.asarray(values).dtype.kind in "fiu":
+        return values
+    for value in np.ravel(values):
+        if value not in names:
+            raise InputError(unknown_name(column, str(value), names))
+    return np.vectorize(names.index, otypes=[float])(values)

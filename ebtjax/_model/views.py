@@ -32,6 +32,9 @@ class View:
 
     __getitem__ = __getattr__
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
     def __repr__(self) -> str:
         return f"<{', '.join(self._names)}>"
 

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 import ebtjax as ebt
 from ebtjax.models import Daphnia, ThreeLevel
 
+pytestmark = pytest.mark.slow
+
 
 class Hopf(ebt.Model):
     """For a > 0, circles of radius √a and period 2π/3; below, the origin."""

@@ -23,6 +23,7 @@ class Ageing(ebt.Model):
         return {"age": 1.0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_pulsed", [False, True])
 def test_merged_cohorts_stay_below_the_asymptote(is_pulsed):
     class Fish(ebt.Model):
@@ -83,6 +84,7 @@ def test_each_state_at_birth_has_its_own_slots_and_a_crowded_start_is_merged():
         assert run["squares"][1] == pytest.approx(np.sum((ages + 1) ** 2), rel=error)
 
 
+@pytest.mark.slow
 def test_derivatives_at_a_full_harvest_and_of_an_absent_species():
     class Harvested(Ageing):
         share: float = 1.0

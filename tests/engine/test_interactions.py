@@ -86,6 +86,7 @@ class Wood(ebt.Model):
         return {"oak": stand, "birch": stand}
 
 
+@pytest.mark.slow
 def test_shading_across_populations_while_one_overtakes_the_other():
     def shading(pace):
         run = ebt.simulate(Wood(pace=pace), [0, 0.31])

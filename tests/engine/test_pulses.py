@@ -101,6 +101,7 @@ class RiverAndSea(ebt.Model):
         }
 
 
+@pytest.mark.slow
 def test_moving_and_stocking_cut_cohorts_at_the_threshold():
     def run_with(rate):
         run = ebt.simulate(RiverAndSea(rate=rate), [0, 1, 2])

@@ -10,6 +10,8 @@ from scipy.integrate import solve_ivp
 import ebtjax as ebt
 from ebtjax._accuracy.measures import relative_error
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.arange(0.0, 4.1, 0.5)
 
 

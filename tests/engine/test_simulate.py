@@ -67,6 +67,7 @@ def test_no_births_at_all():
     np.testing.assert_allclose(run["number"], np.exp(-0.13 * DAYS), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_extinction_underflows_quietly_with_finite_gradients():
     def outputs(mu):
         run = ebt.simulate(daphnia(mu=mu, r_m=0.1), [0, 1500], outputs=["food", "number"])

@@ -91,6 +91,7 @@ def exact_lengths(kind, l_j, time):
     return founder, juveniles + integral(as_adult, mature, oldest)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LENGTH_AS_ADULT)
 def test_crossings_and_their_gradients(kind):
     times = np.array([0, 1.5, 3.0])
@@ -113,6 +114,7 @@ def test_crossings_and_their_gradients(kind):
             np.testing.assert_allclose(slope, expected_slope, rtol=3e-2, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_second_derivatives_through_a_crossing():
     class Founder(Bertalanffy):
         def inflow(self, env):
@@ -177,6 +179,7 @@ def test_growth_that_pushes_back_from_both_sides_is_reported():
         ebt.simulate(Stuck(), [0, 1, 2], start={"number": 1, "length": 0.005})
 
 
+@pytest.mark.slow
 def test_rates_that_are_undefined_outside_their_stage():
     class Root(Bertalanffy):
         def mortality(self, i, env):

@@ -146,6 +146,7 @@ def test_a_chunk_is_sized_by_its_working_memory_though_only_a_summary_is_kept():
     assert sweep.batch.working_bytes() > 8 * len(times)
 
 
+@pytest.mark.slow
 def test_several_devices_give_one_devices_results_and_importing_changes_nothing():
     script = """
 import os, jax, numpy as np, ebtjax as ebt

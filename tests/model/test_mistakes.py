@@ -31,6 +31,10 @@ SLIPS = {
     "Unknown i-state 'lenght'. Did you mean 'length'": {"birth": lambda self, env: {"lenght": 1}},
     'must return a dict, as in {"length"': {"growth": lambda self, i, env: 0.1},
     "'size'.*Choose from: length": {"mortality": lambda self, i, env: i.size},
+    r"Write self\.mu\.": {"mortality": lambda self, i, env: env.mu},
+    r"Write env\.food\.": {"mortality": lambda self, i, env: i.food},
+    "Mine.mortality uses a method as a number": {"mortality": lambda self, i, env: self.grazing},
+    "Read a total from env": {"mortality": lambda self, i, env: 0.1 * self.grazing},
     "Did you mean 'food'": {"mortality": lambda self, i, env: env.foods},
     "Unknown stage 'adlut'": {"fecundity": lambda self, i, env: 1.0 * (i.stage == "adlut")},
     r"single number, not shape \(2,\)": {"mortality": lambda self, i, env: jnp.ones(2)},
@@ -45,8 +49,7 @@ SLIPS = {
     },
     "is a comparison": stages(lambda m: ebt.Stage("adult", lambda i, e: i.length > 1, above=0)),
     "needs what is measured and one level": stages(lambda m: ebt.Stage("adult", "length")),
-    "cannot depend on a parameter": {"pulses": lambda self: ebt.Pulse(every=self.mu)},
-    "Unknown other population 'sea'": {"pulses": lambda self: ebt.Pulse(every=1, move=1, to="sea")},
+    "Unknown population 'sea'": {"pulses": lambda self: ebt.Pulse(every=1, move=1, to="sea")},
     "belongs to no population": {"i_state": {}},
     "mortallity is never used. Did you mean 'mortality'": {"mortallity": lambda self, i, env: 1.0},
     "pulse is never used. Did you mean 'pulses'": {"pulse": lambda self: []},
@@ -58,6 +61,23 @@ SLIPS = {
 def test_slips_in_a_model(message):
     with pytest.raises(ebt.ModelError, match=message):
         ebt.simulate(variant(**SLIPS[message])(), [0, 1])
+
+
+def test_a_variable_that_is_read_from_self():
+    with pytest.raises(AttributeError) as caught:
+        ebt.simulate(variant(mortality=lambda self, i, env: self.length)(), [0, 1])
+    assert "Write i.length." in caught.value.__notes__
+
+
+def test_a_rate_under_another_name_is_not_left_out_in_silence():
+    class Barren(ebt.Model):
+        i_state = {"age": "y"}
+
+        def reproduction(self, i, env):
+            return 1.0
+
+    with pytest.warns(UserWarning, match="no 'fecundity'"), pytest.raises(ebt.ModelError):
+        ebt.simulate(Barren(), [0, 1])
 
 
 def test_a_name_that_is_used_is_no_misspelling():

@@ -20,14 +20,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._model.numbers import float_type, ratio
-from ..._model.rules import MORTALITY, VALUE
+from ..._model.rules import VALUE
+from ..._model.species import SPECIES
 from ..cohorts.arrays import Cohorts, World, pool
 from ..cohorts.census import Census
 from ..cohorts.group import Group
 from ..compiling.fusion import computed_once, largest, total
 from ..program import Program, Resolution
 from ..shapes import Scalar, Slots
-from .merging_error import relative_spread
+from .merging_error import own_total, relative_spread
 
 # The levels at which doubt begins. A coarseness is a measure over its level.
 _HAZARD, _MERGED_HAZARD, _STRADDLING, _SPREAD = 0.06, 0.12, 0.012, 1e-3
@@ -86,17 +87,23 @@ def note_coarseness(
     for name in with_widths(program):
         groups, span = census.groups_of(name), jnp.maximum(world.ledgers[name].span, 1)
         whole = computed_once(functools.reduce(pool, [group.cohorts for group in groups]))
+        first = groups[0]
+        part = ratio(whole.number, own_total(first, whole.number))
+        # Each species counts alike, however rare it is.
+        scale = ratio(part, whole.number) if first.layout.species else 1.0
         # The root spares rare cohorts little: a few survivors may be the next generation's parents.
-        weight = jnp.sqrt(jnp.sqrt(ratio(whole.number / span, largest(whole.number / span))))
+        weight = jnp.sqrt(jnp.sqrt(ratio(part / span, largest(part / span))))
         hazard = 2 * resolution.cycle * weight * _mortality_deviation(groups, whole)
-        spread = total(relative_spread(whole) / span**2)
+        spread = jnp.max(first.total(relative_spread(first, whole) / span**2))
         measures.append([largest(hazard), largest(hazard * span), spread])
-        least = _LEAST_STAGE * total(whole.number)
+        least = max(_LEAST_STAGE, program.blueprint.least_stage(name)) * total(scale * whole.number)
         ends = (0, groups[0].blueprint.stages[-1])
         for position, inside in enumerate(_numbers_by_stage(groups)):
-            straddling = total(inside * (1 - ratio(inside, whole.number)) / span)
+            straddling = total(scale * inside * (1 - ratio(inside, whole.number)) / span)
             # The first and last stages have one threshold each, and cannot be passed over.
-            stages.append([straddling / (2 if position in ends else 1), total(inside) + least])
+            stages.append(
+                [straddling / (2 if position in ends else 1), total(scale * inside) + least]
+            )
     if not measures:
         return earlier
     (hazard, merged, spread), (straddling, content) = (
@@ -121,14 +128,15 @@ def _error_of(hazard: Array) -> Array:
 def _mortality_deviation(groups: list[Group], whole: Cohorts) -> Slots:
     """The mean absolute deviation in each slot, over its stages and conditions, and over two points
     of each if mortality reads more than those."""
-    layout, reads = groups[0].layout, groups[0].blueprint.reads[MORTALITY].individual
+    layout, loss = groups[0].layout, groups[0].blueprint.loss
+    reads = groups[0].blueprint.reads[loss].individual - ({SPECIES} if layout.species else set())
     if not reads:
         return jnp.zeros_like(whole.number)
     places = (-0.25, 0.25) if reads - {"stage", *layout.conditions} else (0.0,)
     samples = []
     for group in groups:
         for part in group.parts(reads):
-            mortality = group.census.function(group.population, MORTALITY, part.case)
+            mortality = group.census.function(group.population, loss, part.case)
             number = group.cohorts.number * part.share / len(places)
             for place in places:
                 rate = mortality(part.view(group.cohorts.slice(place, 1.0).state))[VALUE]

@@ -6,7 +6,7 @@ its less crowded side. Elsewhere it is the relative spread of the i-states in me
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,15 @@ from jaxtyping import Array, Float
 
 from ..._model.blueprint import Blueprint
 from ..._model.numbers import float_type, ratio
+from ..._model.species import SPECIES
 from ..cohorts.arrays import Cohorts, World, pool
 from ..cohorts.census import Census
 from ..cohorts.group import Group
+from ..cohorts.predation import grid_error
 from ..cohorts.renumber import importance, magnitudes
 from ..cohorts.shares import share_past
-from ..compiling.fusion import computed_once, row_totals, total
+from ..cohorts.species import for_cohorts
+from ..compiling.fusion import computed_once, row_totals
 from ..shapes import Scalar, Slots
 
 _LEAST_YARDSTICK = 0.05  # a side that holds less of the population is judged as if it held this
@@ -63,9 +66,15 @@ def merging_error(mergers: Mergers) -> Scalar:
     return jnp.max((mergers.worst / yardsticks) ** 2, initial=0.0)
 
 
-def relative_spread(cohorts: Cohorts) -> Slots:
+def own_total(group: Group, values: Slots) -> Any:
+    """The sum over each cohort's own species, which is judged by itself however rare it is."""
+    sums = group.total(values)
+    return for_cohorts(sums, group.cohorts.state[SPECIES]) if group.layout.species else sums
+
+
+def relative_spread(group: Group, cohorts: Cohorts) -> Slots:
     """Each cohort's part in the mean squared width of the i-states, relative to their size."""
-    sizes, part = magnitudes(cohorts), ratio(cohorts.number, total(cohorts.number))
+    sizes, part = magnitudes(cohorts), ratio(cohorts.number, own_total(group, cohorts.number))
     spread = sum(ratio(width, sizes[n]) ** 2 for n, width in cohorts.width.items()) / 3
     return importance(cohorts) * row_totals(part) * spread
 
@@ -75,20 +84,23 @@ def _measure(census: Census, population: str, world: World) -> list[tuple[Scalar
     groups = census.groups_of(population)
     whole = computed_once(functools.reduce(pool, [group.cohorts for group in groups]))
     merged = 1 - 1 / jnp.maximum(world.ledgers[population].span, 1)
-    part = ratio(whole.number, total(whole.number))
+    first, total = groups[0], groups[0].total
+    part = ratio(whole.number, own_total(first, whole.number))
+    spread = jnp.max(total(merged * relative_spread(first, whole)))
     found: list[tuple[Scalar, Scalar | float]] = [
-        (jnp.sqrt(total(merged * relative_spread(whole))), 1.0)
+        (jnp.sqrt(spread + grid_error(census, population)), 1.0)
     ]
     for position in range(len(groups[0].layout.thresholds)):
         past = ratio(sum(g.cohorts.number * _past(g, position) for g in groups), whole.number)
         straddling, beyond = merged * part * past * (1 - past), total(part * past)
-        found.append((jnp.sqrt(total(straddling**2)), jnp.minimum(beyond, 1 - beyond)))
+        worst = jnp.sqrt(jnp.max(total(straddling**2)))
+        found.append((worst, jnp.mean(jnp.minimum(beyond, 1 - beyond))))
     return found
 
 
 def _past(group: Group, position: int) -> Array | float:
     kind = group.layout.thresholds[position].kind
-    if kind == "limit":
+    if kind in ("limit", "trigger"):
         return 0.0
     share = group.reached(position + 1) if kind == "stage" else group.share(position)
     if not group.are_points:

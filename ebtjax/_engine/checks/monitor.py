@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,12 +24,20 @@ from ..program import Program, Resolution
 from ..shapes import Count, Flag, Scalar
 from .coarseness import Coarseness, no_coarseness, note_coarseness, with_widths
 from .merging_error import Mergers, merging_error, no_mergers, note_mergers
-from .status import Cause, subjects
-from .watched import Watched, local_errors, most, sizes_of, survival_error, variables, watched_names
+from .status import Cause
+from .watched import (
+    Watched,
+    local_errors,
+    most,
+    number_in,
+    sizes_of,
+    survival_error,
+    variables,
+    watched_names,
+)
 
 Check = tuple[Any, Cause, str | list[str]]  # whether it failed, why, and about what; or a vector
 _CAUSES = 16  # a failure's code is cause + _CAUSES * the position of its subject
-_FEWEST = 1e-9  # of its peak: the steps do not shorten for a population that is any smaller
 _MOST_GROWTH = 4.0  # in a step; what grows by more has been refilled
 _CODES = 2**16  # more than there are
 
@@ -50,6 +58,7 @@ class Monitor(eqx.Module):
     coarseness: Coarseness
     steps: Count  # all that were tried, where a member takes its own
     stops: Count
+    cuts: Count  # the cycles that it has ended by itself
 
     @property
     def ok(self) -> Array:
@@ -59,8 +68,8 @@ class Monitor(eqx.Module):
     def tolerance(self) -> Scalar:
         return self.resolution.tolerance
 
-    def counting(self, step: Flag, stop: Flag) -> "Monitor":
-        return dataclasses.replace(self, steps=self.steps + step, stops=self.stops + stop)
+    def counting(self, **events: Flag) -> "Monitor":
+        return dataclasses.replace(self, **{n: getattr(self, n) + x for n, x in events.items()})
 
     def with_first_peaks(self, other: "Monitor", is_wanted: Flag) -> "Monitor":
         peak = jnp.where(is_wanted & (self.peak == 0), other.peak, self.peak)
@@ -85,12 +94,13 @@ class Verdict(NamedTuple):
     coarseness: Any = 0.0  # above 1, cohorts are too wide for the run to be trusted as it is
     rebound: Any = 0.0  # how far a variable has come back from a crash, which magnifies errors
     pace: Any = 0.0  # the mean number of steps between two stops
+    cuts: Any = 0  # how many cycles a season or a pulse has ended that the timetable does not show
 
 
-def first_monitor(program: Program, resolution: Resolution) -> Monitor:
+def first_monitor(program: Program, resolution: Resolution, subjects: Sequence[str]) -> Monitor:
     zeros = jnp.zeros(len(watched_names(program)), float_type())
     return Monitor(
-        subjects=tuple(subjects(program.blueprint)),
+        subjects=tuple(subjects),
         code=jnp.zeros((), jnp.int32),
         time=jnp.full((), jnp.nan, float_type()),
         resolution=resolution._replace(slots={}),
@@ -103,6 +113,7 @@ def first_monitor(program: Program, resolution: Resolution) -> Monitor:
         coarseness=no_coarseness(program),
         steps=jnp.zeros((), jnp.int32),
         stops=jnp.zeros((), jnp.int32),
+        cuts=jnp.zeros((), jnp.int32),
     )
 
 
@@ -132,14 +143,15 @@ def check_step(
     worlds: tuple[World, World],
     used: Scalar,
     time: Scalar,
+    of_arrivals: Mapping[str, Scalar],
 ) -> tuple[Monitor, list[Check], StepError]:
     """The cheap checks that follow every step, of which a share was `used` before a crossing.
 
-    `worlds` are those before and after it.
+    `worlds` are those before and after it, and `of_arrivals` the errors of those who have moved.
     """
     solved, (before, world), used = jax.lax.stop_gradient((solved, worlds, used))
-    names, errors = watched_names(program), used * local_errors(program, solved, world)
-    values = variables(program, world)
+    names, errors = watched_names(program), used * local_errors(program, solved, world, of_arrivals)
+    values = variables(program, world.environment)
     peak = jnp.where(jnp.abs(values) > monitor.peak, jnp.abs(values), monitor.peak)
     if program.adapts:
         # The cohorts' peaks are dear, and are brought up to date only if the step depends on them.
@@ -163,15 +175,19 @@ def check_step(
         checks.append((jnp.any(y.number < -2 * y.gross), Cause.NEGATIVE, number))
     checks.append(_negative_variables(program, values, peak))
     relative = computed_once(jnp.where(errors == 0, 0.0, errors / peak))
-    is_fast = jnp.array([(solved.unstable or {}).get(name, False) for name in names])
+    is_fast = variables(program, solved.unstable or {}) > 0
     is_unstable = jnp.any(is_fast & (relative > monitor.resolution.step_error))
     largest_error = jnp.max(jnp.where(peak > 0, relative, 0.0))
-    for name, own in program.blueprint.layout.populations.items() if program.adapts else ():
-        fewest = _FEWEST * peak[names.index(own.qualified("number"))]
-        largest_error = jnp.fmax(largest_error, used * survival_error(solved, before, name, fewest))
+    for own in program.blueprint.layout.populations.values() if program.adapts else ():
+        in_survival = survival_error(solved, before, own, number_in(program, peak, own))
+        largest_error = jnp.fmax(largest_error, used * in_survival)
     error = StepError(largest_error, is_unstable)
     monitor = dataclasses.replace(monitor, peak=peak, worst=worst, since=since)
-    return _with_rebounds(program, monitor, variables(program, before), values), checks, error
+    return (
+        _with_rebounds(program, monitor, variables(program, before.environment), values),
+        checks,
+        error,
+    )
 
 
 def _with_rebounds(program: Program, monitor: Monitor, old: Watched, new: Watched) -> Monitor:
@@ -206,9 +222,9 @@ def check_state(program: Program, monitor: Monitor, world: World, time: Scalar) 
     for name, population in program.blueprint.layout.populations.items():
         number = population.qualified("number")
         lowest = most([-block.number for block in world.regimes(name)])
-        least = _negligible() * size[watched_names(program).index(number)]
+        least = _negligible() * jnp.max(number_in(program, size, population))
         checks.append((lowest > least, Cause.NEGATIVE, number))
-    checks.append(_negative_variables(program, variables(program, world), monitor.peak))
+    checks.append(_negative_variables(program, variables(program, world.environment), monitor.peak))
     return record(monitor, checks, time)
 
 
@@ -240,6 +256,7 @@ def verdict(program: Program, monitor: Monitor) -> Verdict:
         coarseness=monitor.coarseness.overall,
         rebound=jnp.max(monitor.rebound, initial=0.0),
         pace=ratio(*(x.astype(float_type()) for x in (monitor.steps, monitor.stops))),
+        cuts=monitor.cuts,
     )
 
 
@@ -267,7 +284,9 @@ def _negative_variables(program: Program, values: Watched, peak: Watched) -> Che
 def _negative_rates(census: Census) -> list[Check]:
     checks: list[Check] = []
     rules = [FECUNDITY] if "mortality" in census.blueprint.layout.signed else [FECUNDITY, MORTALITY]
-    for group, rule in itertools.product(census.groups.values(), rules):
+    groups = census.groups.values()
+    flows = [(group, ("flow", k)) for group in groups for k in range(len(group.blueprint.flows))]
+    for group, rule in [*itertools.product(groups, rules), *flows]:
         negative = []
         for part in group.parts(group.blueprint.reads[rule].individual):
             function = census.function(group.population, rule, part.case)
@@ -281,6 +300,6 @@ def _negative_rates(census: Census) -> list[Check]:
     for name, own in census.rules.populations.items():
         inflows = own.inflow(census.env(name)).values()
         checks += [
-            (rate < 0, Cause.NEGATIVE, own.layout.qualified("fecundity")) for rate in inflows
+            (jnp.any(x < 0), Cause.NEGATIVE, own.layout.qualified("fecundity")) for x in inflows
         ]
     return checks

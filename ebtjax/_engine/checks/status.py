@@ -20,6 +20,7 @@ class Cause(enum.IntEnum):
     CYCLE = 8
     STIFF = 9
     BUDGET = 10
+    ENDLESS = 11
 
     @property
     def label(self) -> str:
@@ -69,6 +70,11 @@ _EXPLANATIONS = {
         "the forcing of {subject} left that parameter's declared range. Keep the function inside "
         'it, or draw Noise from a "lognormal" or "uniform" distribution.'
     ),
+    Cause.ENDLESS: (
+        "individuals set a pulse off and are still on its level afterwards, so it would never end "
+        "({subject}). Let its change= take them back, or let them all die or move. For something "
+        "that happens once in a life, use a Stage with a jump."
+    ),
     Cause.STUCK: (
         "individuals are stuck on a threshold, since growth on both sides pushes them back "
         "({subject}). Declare the Stage with for_good=True, or make it an ebt.Condition."
@@ -81,7 +87,9 @@ def subjects(blueprint: Blueprint) -> list[str]:
     names = ["the run", "a pulse", *blueprint.layout.variables, *blueprint.forced]
     for population in blueprint.layout.populations.values():
         names += map(population.qualified, ("number", "fecundity", "mortality", *population.units))
-    return list(dict.fromkeys([*names, *blueprint.layout.sources]))
+        names += [population.qualified("flow")] * bool(blueprint.populations[population.name].flows)
+    stacked = subjects(blueprint.stacked) if blueprint.stacked else []
+    return list(dict.fromkeys([*names, *blueprint.layout.sources, *stacked]))
 
 
 def explain(cause: int, subject: str, time: float) -> str:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._model.numbers import ratio, vanishing
+from ..._model.numbers import by_precision, ratio, vanishing
 from ..shapes import Column, Slots, Values
 
 Key = tuple[str, int]  # a population and one of its regimes
@@ -105,8 +105,14 @@ def within_range(cohorts: Cohorts, lowest: Values, highest: Values) -> Cohorts:
     return cohorts._replace(width=width)
 
 
-def edges(cohorts: Cohorts) -> tuple[Values, Values]:
-    """The lowest and the highest i-states in each cohort; an empty one has no range at all."""
+def edges(cohorts: Cohorts, pooled: Slots) -> tuple[Values, Values]:
+    """The lowest and the highest i-states in each cohort; an empty one has no range at all.
+
+    The state of a ghost has a derivative as vast as its number is small. That must not reach the
+    real individuals in the `pooled` number.
+    """
+    is_ghost = cohorts.number < by_precision(1e-30, 1e-15) * pooled
+    cohorts = select(is_ghost, jax.lax.stop_gradient(cohorts), cohorts)
 
     def edge(side: float) -> Values:
         return {
@@ -124,7 +130,7 @@ def merged_pair(younger: Cohorts, older: Cohorts) -> Cohorts:
     pooled = pool(younger, older)
     if pooled.passed is not None:
         return pooled
-    (low, high), (other_low, other_high) = edges(younger), edges(older)
+    (low, high), (other_low, other_high) = (edges(x, pooled.number) for x in (younger, older))
     lowest = jax.tree.map(jnp.minimum, low, other_low)
     return within_range(pooled, lowest, jax.tree.map(jnp.maximum, high, other_high))
 

@@ -1,4 +1,4 @@
-"""Takes in cohorts of any state, which a pulse has stocked or moved.
+"""Takes in cohorts of any state, which have been stocked or have moved.
 
 Each arrival joins the most similar cohort. The one for which that would add most variance gets a
 slot of its own, as long as merging two neighbours to make room adds less (Ward's criterion). That
@@ -17,7 +17,9 @@ from jaxtyping import Array, Float, Int
 from ..._model.numbers import float_type, ratio, vanishing
 from ..compiling.fusion import computed_once, first_least, largest
 from .arrays import Cohorts, Ledger, edges, pool, select, signed_root, within_range
-from .renumber import Train, dissimilarity, for_each_birth_state, importance, traits
+from .renumber import Flags, Train, dissimilarity, for_each_birth_state, importance, traits
+
+_TRICKLE = 1e-6  # the weight in a slot's span of those who come little by little
 
 
 class _Seating(NamedTuple):
@@ -27,28 +29,41 @@ class _Seating(NamedTuple):
     distance: Float[Array, " arrivals"]  # from the cohort in that slot
 
 
-def add_arrivals(train: Train, arrivals: list[Cohorts], birth_state: Array) -> Train:
-    """The arrays of `arrivals` are flat, and `birth_state` says which train each joins."""
+def add_arrivals(
+    train: Train,
+    arrivals: list[Cohorts],
+    rows: Array | None,
+    flags: Flags,
+    is_trickle: bool = False,
+) -> Train:
+    """Args:
+    rows: which train each joins, if the arrays of `arrivals` are flat. Else each has its row.
+    is_trickle: whether they come in every step. Joining their own kind then counts as no merger.
+    """
 
-    def take_in(own: Train, position: Array) -> Train:
-        joins = birth_state == position
-        new = [c._replace(number=jnp.where(joins, c.number, 0.0)) for c in arrivals]
+    def take_in(own: Train, new: list[Cohorts]) -> Train:
         everyone = jax.tree.map(lambda *parts: jnp.concatenate(parts), own[0], new)
         slots = len(own[1].age)
         whole = functools.reduce(pool, jax.lax.stop_gradient(everyone))
         is_closed = own[1].span < 0
-        slot = _seat(computed_once(whole), is_closed)
-        history = jax.tree.map(lambda x: jnp.pad(x, (0, len(joins))), own[1])
-        regimes, ledger = _pooled(everyone, history, slot, slots)
+        slot = _seat(computed_once(whole), is_closed, flags)
+        history = jax.tree.map(lambda x: jnp.pad(x, (0, len(new[0].number))), own[1])
+        regimes, ledger = _pooled(everyone, history, slot, slots, is_trickle)
         return regimes, ledger._replace(span=jnp.where(is_closed, -1.0, ledger.span))
 
+    def take_own(own: Train, row: Array) -> Train:
+        joins = rows == row
+        return take_in(own, [c._replace(number=jnp.where(joins, c.number, 0.0)) for c in arrivals])
+
+    if rows is None:
+        return for_each_birth_state(take_in, train, arrivals)
     shape = train[1].age.shape[:-1]
-    return for_each_birth_state(take_in, train, jnp.arange(math.prod(shape)).reshape(shape))
+    return for_each_birth_state(take_own, train, jnp.arange(math.prod(shape)).reshape(shape))
 
 
-def _seat(everyone: Cohorts, is_closed: Array) -> Int[Array, " cohorts"]:
+def _seat(everyone: Cohorts, is_closed: Array, flags: Flags) -> Int[Array, " cohorts"]:
     slots = len(is_closed)
-    weights, marks = computed_once((jnp.sqrt(importance(everyone)), traits(everyone)))
+    weights, marks = computed_once((jnp.sqrt(importance(everyone)), traits(everyone, flags)))
     weight, new = weights[slots:], marks[..., slots:]
     index, arrival = jnp.arange(slots, dtype=jnp.int32), jnp.arange(len(weight), dtype=jnp.int32)
     farthest = 1 / vanishing()
@@ -94,7 +109,9 @@ def _seat(everyone: Cohorts, is_closed: Array) -> Int[Array, " cohorts"]:
     return jax.lax.while_loop(is_worth_a_slot, give_a_slot, first).slot
 
 
-def _pooled(regimes: list[Cohorts], ledger: Ledger, slot: Array, slots: int) -> Train:
+def _pooled(
+    regimes: list[Cohorts], ledger: Ledger, slot: Array, slots: int, is_trickle: bool
+) -> Train:
     """Like `pool`, for any number of cohorts in a slot.
 
     Moments are taken about the most numerous, which is exact for one alone and for equal flags.
@@ -110,6 +127,8 @@ def _pooled(regimes: list[Cohorts], ledger: Ledger, slot: Array, slots: int) -> 
     moments = [_moments(cohorts, base, slot) for cohorts, base in zip(regimes, bases, strict=True)]
     # Spans are counted by weight, so that taking in a negligible cohort is no merger.
     weight = ratio(numbers.sum(axis=1), largest(numbers))
+    if is_trickle:
+        weight = jnp.where(jnp.arange(len(weight)) < slots, weight, _TRICKLE * weight)
     terms, structure = jax.tree.flatten((moments, weight, weight**2 / jnp.maximum(ledger.span, 1)))
 
     def add(sums: Array, cohort: Any) -> tuple[Array, None]:
@@ -125,7 +144,7 @@ def _pooled(regimes: list[Cohorts], ledger: Ledger, slot: Array, slots: int) -> 
 
 
 def _within_own_range(pooled: Cohorts, everyone: Cohorts, slot: Array) -> Cohorts:
-    low, high = edges(everyone)
+    low, high = edges(everyone, pooled.number[slot])
     slots = len(pooled.number)
     lowest = {name: jax.ops.segment_min(x, slot, slots) for name, x in low.items()}
     highest = {name: jax.ops.segment_max(x, slot, slots) for name, x in high.items()}

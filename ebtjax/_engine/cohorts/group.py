@@ -11,11 +11,14 @@ import jax.numpy as jnp
 from ..._model.layout import subsets
 from ..._model.numbers import float_type, is_literal, vanishing
 from ..._model.rules import GROWTH, VALUE, Rule
+from ..._model.species import SPECIES
 from ..._model.stages import Threshold
 from ..._model.views import Case
+from ..compiling.fusion import total
 from ..shapes import SlotFlags, Slots, Values
 from .arrays import Cohorts, Key
 from .shares import share_past
+from .species import sum_by_species
 
 if TYPE_CHECKING:
     from .census import Census
@@ -58,6 +61,15 @@ class Group:
     def threshold(self, position: int) -> Threshold:
         return self.census.rules.populations[self.population].thresholds[position]
 
+    def level(self, position: int) -> Any:
+        return self.census.level(self.population, position, self.cohorts.state)
+
+    def total(self, values: Slots) -> Any:
+        """Their sum; of many species, that of each."""
+        if not self.layout.species:
+            return total(values)
+        return sum_by_species(values, self.cohorts.state[SPECIES], len(self.layout.species))
+
     def is_season(self, position: int) -> bool:
         return position in self.census.blueprint.seasons(self.population)
 
@@ -94,9 +106,11 @@ class Group:
             return float(stage <= self.stages.start)
         return self.share(stage - 1)
 
-    def living(self) -> Slots:
-        limits = self.layout.positions("limit") if self.overruns else ()
-        return math.prod((1 - self.share(k) for k in limits), start=self.cohorts.number)
+    def living(self, amount: Any = None) -> Any:
+        """The number, or a share of this amount, without those who have left during the step."""
+        ends = self.layout.ends if self.overruns else ()
+        amount = self.cohorts.number if amount is None else amount
+        return math.prod((1 - self.share(k) for k in ends), start=amount)
 
     def parts(self, read: Collection[str], stage: int | None = None) -> list[Part]:
         """The parts that a function reading these names tells apart, or those of one stage."""
@@ -168,7 +182,7 @@ class Group:
         threshold = self.threshold(position)
         if not isinstance(threshold.on, str) or threshold.on not in state:
             return state
-        value, level = state[threshold.on], threshold.level
+        value, level = state[threshold.on], self.census.level(self.population, position, state)
         # Just inside, since a rate like sqrt(length - l_j) has no derivative on the edge.
         inset = 4 * float(jnp.finfo(float_type()).eps) * jnp.abs(level) + vanishing()
         if past == (threshold.sign > 0):

@@ -13,12 +13,13 @@ from ..._model.views import Case, View
 from ..shapes import Values
 from .arrays import Cohorts
 from .group import weighted
+from .predation import prepare_predation
 
 if TYPE_CHECKING:
     from .census import Census
 
 
-class _Others(NamedTuple):
+class Others(NamedTuple):
     """Individuals of one stage and condition, in flat arrays."""
 
     rules: PopulationRules
@@ -41,6 +42,8 @@ def prepare_interaction(census: "Census", population: str, name: str) -> Callabl
     others = _gather(census, population, name)
     declared = rules.layout.quantities[name]
     rank, sign = declared.ranked_by, declared.sign
+    if declared.sized_by:
+        return prepare_predation(census, population, name, others, env)
     if rank is None:
         return lambda i: sum(
             jnp.sum(some.contributions(lambda other: rules.pair(name, i, other, env)))
@@ -55,7 +58,7 @@ def prepare_interaction(census: "Census", population: str, name: str) -> Callabl
     return lambda i: sum_above(sign * i[rank])
 
 
-def _gather(census: "Census", population: str, name: str) -> list[_Others]:
+def _gather(census: "Census", population: str, name: str) -> list[Others]:
     gathered = []
     for source in census.blueprint.layout.others(population, name):
         rules, blueprint = census.rules.populations[source], census.blueprint.populations[source]
@@ -70,7 +73,7 @@ def _gather(census: "Census", population: str, name: str) -> list[_Others]:
                     for n, rule in wanted.items()
                 }
                 flat = {n: jnp.broadcast_to(x, number.shape).ravel() for n, x in values.items()}
-                gathered.append(_Others(rules, part.case, number.ravel(), flat, group.cohorts))
+                gathered.append(Others(rules, part.case, number.ravel(), flat, group.cohorts))
     return gathered
 
 

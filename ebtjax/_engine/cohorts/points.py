@@ -42,7 +42,7 @@ def followed(census: Census, population: str, cohorts: Cohorts, *, jump: bool = 
         group = Group(census, (population, 0), cohorts)
         distance, has_passed = group.distance(position)[0], (cohorts.passed or {}).get(position, 0)
         # One who stopped growing on a threshold stays on its side of it.
-        slack = 100 * rounding_margin() * jnp.abs(group.threshold(position).level) * has_passed
+        slack = 100 * rounding_margin() * jnp.abs(group.level(position)) * has_passed
         who = may_cross(group, position) & ((distance + slack >= 0) != (has_passed > 0))
         cohorts = cross(group, cohorts, position, who, jump=jump)
     return cohorts

@@ -14,24 +14,26 @@ from ..shapes import SlotFlags
 from .arrays import Cohorts, Ledger, merged_pair, pool, select
 
 Train = tuple[list[Cohorts], Ledger]  # one population's regimes, whose slots stay aligned
+Flags = tuple[str, ...]  # i-constants in which cohorts that merge should not differ
+_FLAG_SIZE = 1e-5  # a difference in a flag is compared with only this share of its size
 # The immature may take this share of the slots; until then merging them costs so many times more.
 _IMMATURE_SHARE, _SPARED = 2 / 3, 1e4
 
 
 def add_newborns(
-    train: Train, new: list[Cohorts], merge: str, is_immature: SlotFlags | None = None
+    train: Train, new: list[Cohorts], merge: str, flags: Flags, is_immature: SlotFlags | None = None
 ) -> Train:
     """Shift in one cohort for each state at birth. The immature have a stage still ahead."""
-    shift_in = functools.partial(_shift_in, merge=merge)
+    shift_in = functools.partial(_shift_in, merge=merge, flags=flags)
     return for_each_birth_state(lambda own, more: shift_in(own, *more), train, (new, is_immature))
 
 
 def _shift_in(
-    train: Train, new: list[Cohorts], is_immature: SlotFlags | None, *, merge: str
+    train: Train, new: list[Cohorts], is_immature: SlotFlags | None, *, merge: str, flags: Flags
 ) -> Train:
     regimes, ledger = train
     numbers = jax.lax.stop_gradient(sum(cohorts.number for cohorts in regimes))
-    costs = _cost_by_age(ledger) if merge == "age" else _cost_by_likeness(regimes)
+    costs = _cost_by_age(ledger) if merge == "age" else _cost_by_likeness(regimes, flags)
     if is_immature is not None:
         # What is merged before a threshold crosses it coarsely, however alike it is now.
         taken, slots = (total(jnp.where(x, 1.0, 0.0)) for x in (is_immature, ledger.span >= 0))
@@ -69,18 +71,19 @@ def _cost_by_age(ledger: Ledger) -> Array:
     return jnp.where((span[:-1] == 0) | (span[1:] == 0), 0.0, cost)
 
 
-def _cost_by_likeness(regimes: list[Cohorts]) -> Array:
+def _cost_by_likeness(regimes: list[Cohorts], flags: Flags) -> Array:
     """The variance that merging adds, relative to the i-states' size and weighted by importance."""
     whole = functools.reduce(pool, jax.lax.stop_gradient(regimes))
     # The root spares rare cohorts: a few survivors may be the parents of the next generation.
-    weight, marks = computed_once((jnp.sqrt(importance(whole)), traits(whole)))
+    weight, marks = computed_once((jnp.sqrt(importance(whole)), traits(whole, flags)))
     distance = dissimilarity(marks[..., :-1], marks[..., 1:])
     return weight[:-1] * ratio(weight[1:], weight[:-1] + weight[1:]) * distance
 
 
-def traits(cohorts: Cohorts) -> Float[Array, "2 traits slots"]:
+def traits(cohorts: Cohorts, flags: Flags) -> Float[Array, "2 traits slots"]:
     """What tells cohorts apart, and the size with which a difference in it is compared."""
     sizes, passed = magnitudes(cohorts), list((cohorts.passed or {}).values())
+    sizes |= {name: _FLAG_SIZE * sizes[name] for name in flags}
     halves = [jnp.full_like(x, 0.5) for x in passed]
     return jnp.array([[*cohorts.state.values(), *passed], [*sizes.values(), *halves]])
 

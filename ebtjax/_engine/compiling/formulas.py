@@ -21,7 +21,8 @@ from ..._model.blueprint import Blueprint, PopulationBlueprint
 from ..._model.forcing import Clock
 from ..._model.layout import subsets
 from ..._model.numbers import float_type, is_literal
-from ..._model.rules import PULSE_RULES, VALUE, Rule
+from ..._model.rules import FLOW_RULES, PULSE_RULES, VALUE, Rule
+from ..._model.species import SPECIES
 from ..._model.views import Case, View
 from . import elementary
 from .fusion import computed_once
@@ -36,14 +37,18 @@ _SAFE = frozenset({
 _UNSAFE = frozenset({"div", "sqrt", "rsqrt", "integer_pow"})
 _NEVER_COPIED = frozenset({"div", "sqrt", "rsqrt", "exp", "log"})  # by XLA
 _MOST_COPIES = 8  # operations that XLA may repeat before a value is worth storing
-_RULE_KINDS = ("growth", "mortality", "fecundity", "total", "threshold", "jump", *PULSE_RULES)
+_RULE_KINDS = (
+    *("growth", "mortality", "fecundity", "loss", "total", "threshold", "jump"),
+    *PULSE_RULES,
+    *FLOW_RULES,
+)
 _HARMLESS = 0.5  # in the domain of every elementary function but the inverse hyperbolic cosine
 
 Among = Callable[[frozenset[int]], Array | None]
 
 
 class Leaf(NamedTuple):
-    kind: str  # "parameter", "environment", "i-state", "interaction" or "constant"
+    kind: str  # "parameter", "environment", "i-state", "species", "interaction" or "constant"
     name: Any
 
 
@@ -51,6 +56,7 @@ class Leaf(NamedTuple):
 class Node:
     """Attributes:
     varies: whether it differs between individuals.
+    by_species: whether it does so only between species, and is then computed once for each.
     is_elementwise: whether `function` takes arrays of cohorts as they are.
     stages: those whose rates need it.
     is_stored: whether so many use it that it should be computed only once.
@@ -60,6 +66,7 @@ class Node:
     function: Callable[..., Any] | Leaf
     operands: tuple["Node", ...] = ()
     varies: bool = False
+    by_species: bool = False
     is_elementwise: bool = True
     stages: frozenset[int] = frozenset()
     is_stored: bool = False
@@ -89,9 +96,11 @@ def _formulas(
     own, graph = blueprint.populations[population], _Graph()
     leaves = [Leaf("parameter", k) for k in range(len(shapes))]
     leaves += [Leaf("environment", name) for name in blueprint.layout.sources]
-    leaves += [Leaf("i-state", name) for name in own.layout.units]
+    leaves += [Leaf("i-state", name) for name in own.layout.declared]
+    leaves += [Leaf("species", SPECIES)] if own.layout.species else []
     interactions = own.layout.named("interaction")
-    like = [*shapes, *[()] * (len(leaves) - len(shapes) + len(interactions))]
+    like = [*shapes, *map(blueprint.layout.shape, blueprint.layout.sources)]
+    like += [()] * (len(leaves) - len(like) + len(interactions))
     like = [jax.ShapeDtypeStruct(shape, float_type()) for shape in like]
 
     def trace(rule: Rule, case: Case) -> Formula:
@@ -105,7 +114,8 @@ def _formulas(
             for leaf, value in zip([*leaves, *sums], values, strict=True):
                 given[leaf.kind][leaf.name[0] if leaf in sums else leaf.name] = value
             model = structure.unflatten(given["parameter"].values())
-            whole = blueprint.rules(model, Clock(*[given["environment"]["time"]] * 3))
+            time = given["environment"]["time"]
+            whole = blueprint.rules(model, Clock(time, time, time))
             rules = whole.populations[population]
             env = whole.env(given["environment"].__getitem__, population)
 
@@ -114,9 +124,8 @@ def _formulas(
                     return given["interaction"][name]
                 return rules.apply(("total", name), i, env)[VALUE]
 
-            results.update(
-                rules.apply(rule, rules.individual(given["i-state"], case, quantity), env)
-            )
+            state = given["i-state"] | given["species"]
+            results.update(rules.apply(rule, rules.individual(state, case, quantity), env))
             return [value for value in results.values() if not is_literal(value)]
 
         traced, effects = jax.make_jaxpr(apply)(*like), []
@@ -153,8 +162,9 @@ class _Graph:
         return list(self._known.values())
 
     def leaf(self, leaf: Leaf) -> Node:
-        varies = leaf.kind in ("i-state", "interaction")
-        return self._known.setdefault(leaf, Node(leaf.kind, leaf, varies=varies))
+        varies = leaf.kind in ("i-state", "species", "interaction")
+        node = Node(leaf.kind, leaf, varies=varies, by_species=leaf.kind == "species")
+        return self._known.setdefault(leaf, node)
 
     def inline(self, closed: Any, inputs: Sequence[Node], effects: list[Node]) -> list[Node]:
         """Adds the operations of a jaxpr, and gives the nodes of its results."""
@@ -214,7 +224,8 @@ class _Graph:
         return self._known.setdefault(key, Node("constant", Leaf("constant", value)))
 
     def _node(self, key: Hashable, name: str, function: Any, operands: Sequence[Node]) -> Node:
-        node = Node(name, function, tuple(operands), any(x.varies for x in operands))
+        varying = [x.by_species for x in operands if x.varies]
+        node = Node(name, function, tuple(operands), bool(varying), bool(varying) and all(varying))
         return self._known.setdefault((key, *operands), node)
 
 
@@ -278,13 +289,19 @@ class Evaluation:
         leaf: Callable[[Leaf], Any],
         shape: tuple[int, ...],
         among: Among | None = None,
+        for_cohorts: Callable[[Array], Array] = lambda values: values,
     ) -> dict[Any, Any]:
         """Args:
         leaf: gives the value of a leaf; one that varies has this `shape`.
         among: says which cohorts are in some stages, or None if all are. For the others a stage's
             own formula may be undefined, which would spoil gradients, so it gets harmless operands.
+        for_cohorts: gives each cohort its own of the values by species.
         """
         values: dict[Node, Any] = {}
+
+        def of_cohorts(node: Node) -> Any:
+            return for_cohorts(values[node]) if node.by_species else values[node]
+
         waiting = [*formula.effects, *_roots(formula)]
         while waiting:
             node = waiting[-1]
@@ -292,11 +309,13 @@ class Evaluation:
                 waiting += missing
             elif isinstance(source := waiting.pop().function, Leaf):
                 values[node] = source.name if source.kind == "constant" else leaf(source)
+            elif node.by_species:
+                values[node] = self._result(node, [values[x] for x in node.operands], (1,), None)
             else:
                 is_risky = among and node.varies and node.name not in (*_SAFE, "pick")
                 mask = among(node.stages) if among and is_risky else None
-                values[node] = self._result(node, [values[x] for x in node.operands], shape, mask)
-        return {k: values[x] if isinstance(x, Node) else x for k, x in formula.results.items()}
+                values[node] = self._result(node, [*map(of_cohorts, node.operands)], shape, mask)
+        return {k: of_cohorts(x) if isinstance(x, Node) else x for k, x in formula.results.items()}
 
     def _result(self, node: Node, operands: list[Any], shape: tuple[int, ...], mask: Any) -> Any:
         key = (node, id(mask), *map(id, operands))

@@ -7,7 +7,8 @@ in their true order. With φ a cohort's distance beyond a threshold that it may 
 2. The parabola through φ and φ' at its beginning and φ at its end gives the time of the crossing.
 3. The step is cut back to that time along the same parabola in y (Hermite interpolation).
 
-All three are differentiated as they stand, which gives the time of a crossing its derivative.
+All three are differentiated as they stand, which gives the time of a crossing its derivative. A
+level of the environment that sets off a pulse is found in the same way.
 """
 
 import functools
@@ -18,7 +19,6 @@ import jax.numpy as jnp
 
 from ..._model.numbers import by_precision, float_type, ratio
 from ..cohorts.arrays import Key, World, select
-from ..cohorts.census import Census
 from ..cohorts.group import Group
 from ..cohorts.points import cross, may_cross, recorded_thresholds
 from ..compiling.fusion import any_of, branch, computed_once, in_any_member, largest, total
@@ -27,6 +27,7 @@ from ..shapes import Flag, Scalar, SlotFlags, Slots
 from .rates import Givens, Unknowns, census_at, occupied, world_of
 
 Place = tuple[Key, int]  # an array of cohorts, and the position of a threshold
+ALARM: Key = ("(pulses)", 0)  # in a place, before the position of a pulse that env sets off
 # The speed at which a cohort has only just crossed, or else 0; negative if it did so twice.
 Rebounds = dict[Place, Slots]
 
@@ -52,6 +53,7 @@ class Ending(NamedTuple):
     crossed: Flag
     retry: Scalar  # if finite, the step overshot too far, and is taken again at this length
     rebounds: Rebounds
+    y: Unknowns | None  # before the crossing, where there are flows or triggers to need it
 
 
 def no_rebounds(program: Program, world: World) -> Rebounds:
@@ -65,19 +67,31 @@ def no_rebounds(program: Program, world: World) -> Rebounds:
 
 
 def find_exits(
-    program: Program, y0: Unknowns, slopes: Unknowns, givens: Givens, rebounds: Rebounds
+    program: Program,
+    y0: Unknowns,
+    slopes: Unknowns,
+    givens: Givens,
+    rebounds: Rebounds,
+    armed: dict[int, Any],
 ) -> dict[Place, Exit]:
     """One who has only just crossed and is pushed straight back, or has bounced already, is not
-    stopped again. A condition that undoes itself then flickers once in a step, and not for ever."""
+    stopped again. A condition that undoes itself then flickers once in a step, and not for ever.
+
+    A pulse is `armed` once the environment has been short of its level.
+    """
 
     def distances(elapsed: Scalar, y: Unknowns) -> dict[Place, Slots]:
-        return _distances(program, census_at(program, elapsed, y, givens))
+        return _distances(program, elapsed, y, givens)
 
     zero = jnp.zeros((), float_type())
     distance, speed = jax.jvp(distances, (zero, y0), (zero + 1, slopes))
     groups, exits = program.census(givens.model, givens.clock, givens.world).groups, {}
     for place in distance:
-        is_open = occupied(program, place[0], givens.world) & _may_cross(groups[place[0]], place[1])
+        key, position = place
+        if key == ALARM:
+            is_open = armed[position] | (distance[place] < 0)
+        else:
+            is_open = occupied(program, key, givens.world) & _may_cross(groups[key], position)
         beyond, pace = distance[place], jnp.where(jnp.isfinite(speed[place]), speed[place], 0.0)
         if (rebound := rebounds.get(place)) is not None:
             is_open &= (rebound == 0) | ((rebound > 0) & (pace <= 0))
@@ -92,7 +106,7 @@ def foreseen_length(program: Program, exits: dict[Place, Exit], interval: Scalar
     for place, (is_open, distance, speed) in exits.items():
         # A wide population moves those who are already past at the end of any step.
         is_near = is_open & (distance + speed * interval > 0)
-        is_near &= (place[0][0] in program.points) | (distance < 0)
+        is_near &= _is_exact(program, place) | (distance < 0)
         is_close = (distance + speed * shortest > 0) | (distance > 0)
         hurry = speed / jnp.where(is_near & ~is_close, -distance, 1.0)
         hurries.append(jnp.where(is_near, jnp.where(is_close, ratio(1.0, shortest), hurry), 0.0))
@@ -116,11 +130,12 @@ def end_step(
     """
     length, never = givens.length, jnp.full((), jnp.inf, float_type())
     cleared = jax.tree.map(jnp.zeros_like, rebounds)
-    whole = Ending(world_of(path[2], givens.world), length, jnp.zeros((), bool), never, cleared)
-    exits = {place: own for place, own in exits.items() if place[0][0] in program.points}
+    y = path[2] if givens.outlook else None
+    whole = Ending(world_of(path[2], givens.world), length, jnp.zeros((), bool), never, cleared, y)
+    exits = {place: own for place, own in exits.items() if _is_exact(program, place)}
     if not exits:
         return whole, {}
-    last = _distances(program, census_at(program, length, path[2], givens))
+    last = _distances(program, length, path[2], givens)
     is_long = length > _SHORT * interval
     bends, crosses, stuck = {}, {}, {}
     for place, (is_open, distance, speed) in exits.items():
@@ -129,8 +144,8 @@ def end_step(
         peaks = (travel > 0) & (travel < -2 * bend) & (travel**2 > 4 * bend * distance)
         crosses[place] = is_active & is_open & ((distance > 0) | (last[place] > 0) | peaks)
         (name, _), position = place
-        edges = [regime.start - 1 for regime in program.blueprint.populations[name].regimes]
-        if place in rebounds and position in edges:
+        regimes = program.blueprint.populations[name].regimes if place in rebounds else ()
+        if position in [regime.start - 1 for regime in regimes]:
             returns = (rebounds[place] > 0) & (speed > _PUSHED_BACK * rebounds[place])
             stuck[name] = stuck.get(name, False) | any_of(returns & (last[place] > 0))
     crossed = functools.reduce(jnp.logical_or, map(any_of, crosses.values()))
@@ -202,7 +217,7 @@ def _cut_back(
         return time + jax.lax.stop_gradient(jnp.clip(time, 0.0, length) - time)
 
     def newton_step(time: Scalar, _: None) -> tuple[Scalar, None]:
-        distances = _distances(program, census_at(program, time, y_at(time), givens))
+        distances = _distances(program, time, y_at(time), givens)
         # It aims a little past, so that one who stops growing there is on the far side.
         aim = by_precision(1e-10, 1e-5) * crossing.speed * interval
         return within_step(time + ratio(aim - _mean(crossing.who, distances), crossing.speed)), None
@@ -212,7 +227,8 @@ def _cut_back(
     world, census = world_of(y, givens.world), census_at(program, time, y, givens)
     cohorts = dict(world.cohorts)
     for (key, position), who in crossing.who.items():
-        cohorts[key] = cross(census.groups[key], cohorts[key], position, who)
+        if key != ALARM:
+            cohorts[key] = cross(census.groups[key], cohorts[key], position, who)
     is_later = time > _SHORT * interval
     is_soon = time < _SOON * interval
     rebounds = {
@@ -231,6 +247,7 @@ def _cut_back(
         crossed=jnp.ones((), bool),
         retry=jnp.where(overshot, shorter, jnp.inf),
         rebounds=jax.lax.stop_gradient(rebounds),
+        y=y if givens.outlook else None,
     )
 
 
@@ -244,9 +261,25 @@ def _shortest(program: Program, interval: Scalar) -> Scalar:
     return _overshoot(program) * interval
 
 
-def _distances(program: Program, census: Census) -> dict[Place, Slots]:
+def alarm_distances(program: Program, elapsed: Any, y: Unknowns, givens: Givens) -> dict[int, Any]:
+    """How far the environment is past the level of each pulse that it sets off."""
+    pulses = {k: p for k, p in enumerate(program.blueprint.pulses) if p.timing == "environment"}
+    if not pulses:
+        return {}
+    census = census_at(program, elapsed, y, givens, by_trend=False)
+    found = {k: jnp.atleast_1d(census.rules.pulse_distance(k, census.value)) for k in pulses}
+    return {k: x if pulses[k].by_species else x[:1] for k, x in found.items()}
+
+
+def _is_exact(program: Program, place: Place) -> bool:
+    """Whether a step ends right at a crossing there."""
+    return place[0] == ALARM or place[0][0] in program.points
+
+
+def _distances(program: Program, elapsed: Any, y: Unknowns, givens: Givens) -> dict[Place, Slots]:
     """Beyond each threshold that can end a step, in the direction in which it would be crossed."""
-    found = {}
+    census = census_at(program, elapsed, y, givens)
+    found = {(ALARM, k): x for k, x in alarm_distances(program, elapsed, y, givens).items()}
     for key, group in census.groups.items():
         if group.cohorts.passed is not None:
             for k in recorded_thresholds(program.blueprint, key[0]):
@@ -254,7 +287,7 @@ def _distances(program: Program, census: Census) -> dict[Place, Slots]:
                 found[key, k] = outwards * group.distance(k)[0]
             continue
         home, thresholds = group.home, group.layout.thresholds
-        edges = dict.fromkeys(group.layout.positions("limit"), 1.0)
+        edges = dict.fromkeys(group.layout.ends, 1.0)
         edges |= {home.stop - 1: 1.0} if home.stop < group.blueprint.stages.stop else {}
         if home.start > 0 and not thresholds[home.start - 1].for_good:
             edges[home.start - 1] = -1.0

@@ -218,7 +218,8 @@ def _magnitudes(y0: Unknowns, first: Unknowns, givens: Givens) -> Unknowns:
     internal, boundary = {}, {}
     for key, y in y0.internal.items():
         state = sizes(y.state, first.internal[key].state)
-        internal[key] = type(y)(jnp.ones((), float_type()), state, {n: state[n] for n in y.width})
+        one, width = jnp.ones((), float_type()), {n: state[n] for n in y.width}
+        internal[key] = type(y)(one, state, width, dict.fromkeys(y.flows, one))
     for key, y in y0.boundary.items():
         parents = [block.number for block in givens.world.regimes(key[0])]
         born, growth = givens.length * first.boundary[key].number, first.internal[key].state
@@ -227,5 +228,5 @@ def _magnitudes(y0: Unknowns, first: Unknowns, givens: Givens) -> Unknowns:
             name: number * size(first_slot(x), givens.length * first_slot(growth.get(name, 0 * x)))
             for name, x in givens.world.cohorts[key].state.items()
         }
-        boundary[key] = type(y)(number, number, excess)
+        boundary[key] = type(y)(number, number, excess, dict.fromkeys(y.departed, number))
     return Unknowns(sizes(y0.environment, first.environment), internal, boundary)

@@ -14,12 +14,15 @@ from ..._model.numbers import float_type, ratio
 from ..._model.rules import GROWTH, MORTALITY, VALUE
 from ..cohorts.arrays import Key, World, first_slot, is_first_slot
 from ..cohorts.census import Census
-from ..cohorts.group import Group, StateFunction
+from ..cohorts.flows import Channel, channels, flow_rates
+from ..cohorts.group import Group, StateFunction, plus
+from ..cohorts.routes import Route
 from ..cohorts.shares import Trend
+from ..cohorts.transit import Outlook, in_transit, mean_survival
 from ..compiling.elementary import exp
 from ..compiling.fusion import computed_once
 from ..program import Program
-from ..shapes import Column, Scalar, SlotFlags, Values
+from ..shapes import Column, Scalar, SlotFlags, Slots, Values
 
 
 class Internal(NamedTuple):
@@ -28,6 +31,7 @@ class Internal(NamedTuple):
     hazard: Array  # mortality integrated over this step; one number if it is the same for all
     state: Values
     width: Values  # none for point cohorts
+    flows: dict[Channel, Slots]  # their parts in the hazard
 
 
 class BoundaryCohorts(NamedTuple):
@@ -36,6 +40,7 @@ class BoundaryCohorts(NamedTuple):
     number: Column
     gross: Column  # the number if no birth rate were negative, as a share's trend may make it
     excess: Values  # the sum over individuals of their state less the step's starting mean
+    departed: dict[Channel, Column]  # the numbers that have taken each flow
 
 
 class Unknowns(NamedTuple):
@@ -53,27 +58,33 @@ class Givens(NamedTuple):
     season_time: Scalar
     world: World
     trends: Mapping[Key, Mapping[int, Trend]]
+    outlook: Outlook
 
 
 def unknowns_of(program: Program, world: World) -> Unknowns:
     internal, boundary = {}, {}
     for key, cohorts in world.cohorts.items():
         own = program.blueprint.populations[key[0]]
-        shape = cohorts.number.shape if own.reads[MORTALITY].individual else ()
+        shape = cohorts.number.shape if own.reads[MORTALITY].individual or own.flows else ()
         state = {name: cohorts.state[name] for name in own.layout.growing}
         width = {} if key[0] in program.points else {name: cohorts.width[name] for name in state}
-        internal[key] = Internal(jnp.zeros(shape, float_type()), state, width)
+        none, ways = (
+            jnp.zeros(shape, float_type()),
+            channels(own, key[1], points=key[0] in program.points),
+        )
+        internal[key] = Internal(none, state, width, dict.fromkeys(ways, none))
         if own.continuous and key[1] == 0:
             number = first_slot(cohorts.number)
             excess = dict.fromkeys(cohorts.state, jnp.zeros_like(number))
-            boundary[key] = BoundaryCohorts(number, number, excess)
+            departed = dict.fromkeys(ways, jnp.zeros_like(number))
+            boundary[key] = BoundaryCohorts(number, number, excess, departed)
     return Unknowns(world.environment, internal, boundary)
 
 
 def world_of(y: Unknowns, before: World) -> World:
     cohorts = {}
     for key, old in before.cohorts.items():
-        hazard, grown, width = y.internal[key]
+        hazard, grown, width, _ = y.internal[key]
         number, state = old.number * exp(-hazard), old.state | grown
         if key in y.boundary:
             born, is_boundary = y.boundary[key], is_first_slot(number)
@@ -90,15 +101,42 @@ def world_of(y: Unknowns, before: World) -> World:
     return World(y.environment, cohorts, before.ledgers)
 
 
-def census_at(program: Program, elapsed: Any, y: Unknowns, givens: Givens) -> Census:
+def departed_by(route: Route, y: Unknowns, before: World) -> list[Slots]:
+    """How many of each slot have taken a flow so far, for each array of their population."""
+    numbers = [jnp.zeros_like(own.number) for own in before.regimes(route.source)]
+    for regime, old in enumerate(before.regimes(route.source)):
+        own = y.internal[route.source, regime]
+        for channel in (c for c in own.flows if c[0] == route.position):
+            number = old.number * mean_survival(own.hazard) * own.flows[channel]
+            if born := y.boundary.get((route.source, regime)):
+                number = jnp.where(is_first_slot(number), born.departed[channel], number)
+            numbers[channel[1]] += number
+    return computed_once(numbers)
+
+
+def census_at(
+    program: Program, elapsed: Any, y: Unknowns, givens: Givens, *, by_trend: bool = True
+) -> Census:
+    """Shares follow their trends, or else are measured."""
     progress = ratio(jnp.asarray(elapsed, float_type()), givens.length)
     shares = {
-        key: {position: trend.at(progress) for position, trend in trends.items()}
+        key: {position: trend.at(progress) for position, trend in trends.items() if by_trend}
         for key, trends in givens.trends.items()
     }
+
+    def transit(census: Census) -> Any:
+        def departed(route: Route) -> list[Slots]:
+            if route.kind == "flow":
+                return departed_by(route, y, givens.world)
+            trigger = program.blueprint.pulses[route.position].trigger or 0
+            groups = [g for key, g in sorted(census.groups.items()) if key[0] == route.source]
+            return [group.cohorts.number * group.share(trigger) for group in groups]
+
+        return in_transit(census, givens.outlook, departed, elapsed)
+
     clock = givens.clock._replace(time=givens.clock.time + elapsed)
     world = world_of(y, givens.world)
-    return program.census(givens.model, clock, world, shares, givens.season_time)
+    return program.census(givens.model, clock, world, shares, givens.season_time, transit)
 
 
 def occupied(program: Program, key: Key, world: World) -> SlotFlags:
@@ -114,7 +152,7 @@ def rates(program: Program, elapsed: Any, y: Unknowns, givens: Givens) -> Unknow
 
     dH/dt = d,    dx/dt = g,    dW/dt = g' W
 
-    for a cohort's hazard H, mean x and width W.
+    for a cohort's hazard H, mean x and width W. Flows add their rates to d.
     """
     census, internal, boundary = census_at(program, elapsed, y, givens), {}, {}
     for key, group in census.groups.items():
@@ -125,7 +163,10 @@ def rates(program: Program, elapsed: Any, y: Unknowns, givens: Givens) -> Unknow
             stretch = {n: jnp.where(is_boundary, growth[n] + x / 2, x) for n, x in stretch.items()}
         # Empty slots stand still, so that they never drift to states where a rate is undefined.
         moves = occupied(program, key, givens.world)
-        own = Internal(group.average(MORTALITY)[VALUE], *_where(moves, (growth, stretch)))
+        flows = _where(moves, flow_rates(group))
+        loss = functools.reduce(plus, flows.values(), group.average(MORTALITY)[VALUE])
+        flows = {channel: group.living(rate) for channel, rate in flows.items()}
+        own = Internal(loss, _where(moves, growth), _where(moves, stretch), flows)
         internal[key] = computed_once(_shaped_like(own, y.internal[key]))
         if key in y.boundary:
             reference = jax.tree.map(first_slot, givens.world.cohorts[key].state)
@@ -158,7 +199,12 @@ def _boundary(
         name: gain.get(name, 0.0) - death * total + births * (at_birth[name] - reference[name])
         for name, total in y.excess.items()
     }
-    return BoundaryCohorts(births - death * y.number, jnp.abs(births) - death * y.gross, excess)
+    return BoundaryCohorts(
+        number=births - death * y.number,
+        gross=jnp.abs(births) - death * y.gross,
+        excess=excess,
+        departed={channel: first_slot(rate) * y.number for channel, rate in slots.flows.items()},
+    )
 
 
 def _growth_and_stretch(group: Group) -> tuple[Values, Values]:

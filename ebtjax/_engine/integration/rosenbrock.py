@@ -15,6 +15,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..compiling.fusion import computed_once
@@ -73,15 +74,16 @@ class _LinearSystem:
     """I - hγJ, with J the Jacobian of the environment's rates by the environment."""
 
     def __init__(self, terms: Any, time: Any, y: Any, args: Any, length: Any) -> None:
-        self.names, self.length = list(y.environment), length
+        self.length = length
+        values, self._named = ravel_pytree(y.environment)
         _, self.derivative = jax.linearize(lambda t, y: terms.vf(t, y, args).environment, time, y)
         nothing = jax.tree.map(jnp.zeros_like, y)
 
         def column(direction: Array) -> Array:
-            moved = nothing._replace(environment=dict(zip(self.names, direction, strict=True)))
+            moved = nothing._replace(environment=self._named(direction))
             return self._vector(self.derivative(jnp.zeros_like(time), moved))
 
-        identity = jnp.eye(len(self.names), dtype=time.dtype)
+        identity = jnp.eye(len(values), dtype=time.dtype)
         jacobian = jax.vmap(column, out_axes=1)(identity)
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
         self.inverse, pivot = computed_once(_inverted(identity - length * _DIAGONAL * jacobian))
@@ -98,10 +100,10 @@ class _LinearSystem:
 
     def solved(self, values: dict[str, Array]) -> dict[str, Array]:
         solution = computed_once(jnp.sum(self.inverse * self._vector(values)[None], axis=1))
-        return dict(zip(self.names, solution, strict=True))
+        return self._named(solution)
 
     def _vector(self, values: dict[str, Array]) -> Array:
-        return jnp.array([values[name] for name in self.names], self.length.dtype)
+        return ravel_pytree(values)[0].astype(self.length.dtype)
 
 
 def _inverted(matrix: Matrix) -> tuple[Matrix, Array]:

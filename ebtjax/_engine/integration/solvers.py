@@ -1,5 +1,6 @@
 """Chooses the solver and the controller that the settings name."""
 
+from numbers import Real
 from typing import Any
 
 import diffrax
@@ -31,7 +32,7 @@ def choose_solver(solver: Any, controller: Any) -> tuple[Any, Any]:
         if isinstance(solver, FusedSolver):
             return solver, None
         if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-            return solver, diffrax.ConstantStepSize()
+            return choose_solver(solver, diffrax.ConstantStepSize())
         return solver, diffrax.PIDController(rtol=_DEFAULT_TOLERANCE, atol=_DEFAULT_TOLERANCE)
     if not isinstance(controller, diffrax.AbstractStepSizeController):
         raise InputError("controller must be an object like diffrax.PIDController(rtol=, atol=).")
@@ -40,7 +41,17 @@ def choose_solver(solver: Any, controller: Any) -> tuple[Any, Any]:
     if isinstance(solver, Rosenbrock):
         raise InputError('"rosenbrock" takes no controller. Leave it out, and set step_error=.')
     estimates = isinstance(solver, diffrax.AbstractAdaptiveSolver | FusedSolver)
-    if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController) and not estimates:
+    adapts = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+    # An implicit solver's root finder takes its tolerances from the controller, unless it has any.
+    if not adapts and not isinstance(
+        getattr(getattr(solver, "root_finder", None), "rtol", 0), Real
+    ):
+        raise InputError(
+            f"{type(solver).__name__} is implicit, and needs an adaptive controller to tell how "
+            "closely to solve its equations. Leave out the controller, or for constant steps use "
+            + advice('`solver="rosenbrock"` with `step_error=math.inf`.')
+        )
+    if adapts and not estimates:
         raise InputError(
             f"{type(solver).__name__} has no error estimate for an adaptive controller. Leave out "
             + advice('the controller, or use `solver="tsit5"`.')

@@ -19,6 +19,7 @@ from ..cohorts.census import Census
 from ..cohorts.ghosts import ghost_if_zero
 from ..cohorts.points import as_regimes
 from ..cohorts.renumber import Train, add_newborns
+from ..cohorts.species import train_of
 from ..cohorts.transfers import placed
 from ..program import Program
 from .start_checks import count_founders
@@ -86,17 +87,20 @@ def resumed_world(
         if name in program.crowded:
             births = jnp.indices(stored.ledgers[name].age.shape)[0].ravel()
             flat = jax.tree.map(jnp.ravel, regimes)
-            train = add_arrivals(_empty_train(program, census, name, slots[name]), flat, births)
+            empty = _empty_train(program, census, name, slots[name])
+            train = add_arrivals(empty, flat, births, own.flags)
         else:
             regimes, ledger = _widened((regimes, world.ledgers[name]), program.capacity_of(name))
             train = regimes, _closed_from(ledger, slots[name])
         if own.continuous:
             apart = _squeezed(stored.cohorts[name, NEWBORN])
             new = placed(census, name, [apart], points=points)
-            train = select(apart.number.any(), add_newborns(train, new, "similar"), train)
+            train = select(
+                apart.number.any(), add_newborns(train, new, "similar", own.flags), train
+            )
             if name in program.crowded:  # the first slot must again be the youngest's alone
                 new = placed(census, name, [census.no_newborns(name)], points=points)
-                train = add_newborns(train, new, "similar")
+                train = add_newborns(train, new, "similar", own.flags)
         world = world.with_regimes(name, *train)
     return world
 
@@ -140,12 +144,13 @@ def in_slices(
     Also gives which rows are in use. Rates may differ greatly across a cohort as users give it.
     """
     columns = columns | {"number": ghost_if_zero(columns["number"])}
-    count, rows = len(columns["number"]), program.capacity_of(population) // share
-    names = program.blueprint.layout.populations[population].units
+    layout = program.blueprint.layout.populations[population]
+    names, species = layout.declared, max(len(layout.species), 1)
+    count, rows = len(columns["number"]), program.capacity_of(population) // share * species
     widths = {name: columns[f"{name}_width"] for name in names if f"{name}_width" in columns}
     if not widths or program.sharp or not 0 < 2 * count <= rows:
         return columns, jnp.ones(count, bool)
-    each = jnp.maximum(slots // share // count, 1).astype(jnp.int32)
+    each = jnp.maximum(slots // share * species // count, 1).astype(jnp.int32)
     owner, place = jnp.divmod(jnp.arange(rows, dtype=jnp.int32), each)
     is_used = owner < count
     sliced = {key: column[jnp.minimum(owner, count - 1)] for key, column in columns.items()}
@@ -192,10 +197,14 @@ def _first_train(
         order = jnp.argsort(jnp.where(is_used, columns[next(iter(own.layout.units))], jnp.inf))
         columns = {key: column[order] for key, column in columns.items()}
     founders = from_columns(census, population, columns, points=population in program.points)
-    births = columns.get("birth_state", jnp.zeros_like(columns["number"])).astype(jnp.int32)
+    births = train_of(own, founders[0].state, columns.get("birth_state", 0))
     regimes, ledger = _empty_train(program, census, population, slots)
     if population in program.crowded:
-        return add_arrivals((regimes, ledger), founders, births)
+        regimes, ledger = add_arrivals((regimes, ledger), founders, births, own.flags)
+        if own.layout.species and len(is_used) == count:
+            has_grace = (ledger.span > 0) & (_FOUNDERS_GRACE * stated <= slots)
+            ledger = ledger._replace(age=jnp.where(has_grace, -_FOUNDERS_GRACE * slots, ledger.age))
+        return regimes, ledger
     rows, shape = len(is_used), ledger.age.shape
     belongs = births.reshape((1,) * (len(shape) - 1) + (-1,)) == jnp.arange(
         own.birth_states, dtype=jnp.int32

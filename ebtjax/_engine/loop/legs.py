@@ -23,6 +23,7 @@ from ..compiling.kernels import while_loop
 from ..program import Program, Resolution
 from .loop import Inputs, Member, Outcome, begin, finish, iterate, until_failure
 from .outputs import row_size
+from .stacks import in_loop
 from .timetable import Stop, Timetable
 
 _STOPS = 1024  # in a leg: enough to hide the host's share of the time
@@ -130,8 +131,10 @@ def start_members(
     if varying is None:
         return start_one(shared)
     # Merging by age from a plain start is the same for all, and is then planned only once.
-    is_plain = not isinstance(shared.start, World) and not program.has_seasonal_births
-    alike = [n for n in program.blueprint.populations if is_plain and program.merge_of(n) == "age"]
+    inner = in_loop(program)
+    is_plain = not isinstance(shared.start, World) and not inner.has_own_cycles
+    laid_out = [n for n in inner.blueprint.populations if is_plain and n not in inner.crowded]
+    alike = [name for name in laid_out if inner.merge_of(name) == "age"]
     axes = _member_axes(program, alike)
     return jax.vmap(lambda own: start_one(own.inputs(shared)), out_axes=(axes, 0))(varying)
 
@@ -183,7 +186,8 @@ def finish_all(program: Program, members: Member) -> tuple[World, Verdict]:
 def _member_axes(program: Program, alike: list[str]) -> Any:
     """For `vmap`: every array has the members' axis but the ledgers of these populations."""
     each: Any = 0
-    ledgers: Any = {name: None if name in alike else 0 for name in program.blueprint.populations}
+    names = in_loop(program).blueprint.populations
+    ledgers: Any = {name: None if name in alike else 0 for name in names}
     return Member(World(each, each, ledgers), each, each)
 
 

@@ -17,14 +17,16 @@ from ..._model.forcing import Clock
 from ..._model.model import Model
 from ..._model.numbers import float_type
 from ..checks.monitor import Monitor, Verdict, first_monitor, record, verdict
-from ..checks.status import Cause
+from ..checks.status import Cause, subjects
 from ..cohorts.arrays import World, select
 from ..compiling.bulk import operations, split_if_bulky
 from ..compiling.fusion import branch, in_any_member
 from ..program import Program, Resolution
 from ..shapes import Count, Flag, Row
+from .agenda import first_agenda, has_impossible_times
 from .founders import FinerStart, first_world, resumed_world, stored_world
 from .outputs import row_size, unpack
+from .stacks import in_loop, stacked, unstacked
 from .step import Progress, setting_out, take_step
 from .stop import make_stop
 from .timetable import Stop, Timetable
@@ -79,28 +81,49 @@ def begin(program: Program, first: Stop, resolution: Resolution, inputs: Inputs)
         world = resumed_world(program, *given)
     else:
         world = first_world(program, *given, inputs.finer)  # pyright: ignore[reportArgumentType]
-    monitor = first_monitor(program, resolution)
-    return Member(world, monitor, setting_out(program, world))
+    world, names, program = stacked(program, world), subjects(program.blueprint), in_loop(program)
+    monitor, constants = first_monitor(program, resolution, names), {}
+    if program.blueprint.constants:
+        census = program.census(inputs.model, clock, World({}, {}, {}))
+        constants = {name: census.value(name) for name in program.blueprint.constants}
+    if program.blueprint.has_own_pulses:
+        is_impossible = has_impossible_times(program, inputs.model, clock)
+        monitor = record(monitor, [(is_impossible, Cause.NEGATIVE, "a pulse")], first.end)
+    agenda = first_agenda(program, inputs.model, clock, resolution.cycle)
+    return Member(world, monitor, setting_out(program, world, agenda, constants))
 
 
 def iterate(
     program: Program, model: Model, key: Array, stop: Stop, member: Member
 ) -> tuple[Member, Flag, Row]:
     """One step, and the stop if all members are then there. Also gives whether they are."""
-    world, monitor, progress = take_step(program, model, key, stop, *member)
+    world, monitor, progress = take_step(in_loop(program), model, key, stop, *member)
     arrived = jnp.ones((), bool)
-    if program.has_own_steps:
+    if in_loop(program).has_own_steps:
         arrived = ~in_any_member(~progress.arrived)
-        progress = select(arrived, setting_out(program, world, progress), progress)
-    world, monitor, row = make_stop(program, model, key, stop, arrived, world, monitor)
+        anew = setting_out(in_loop(program), world, progress.agenda, progress.constants, progress)
+        progress = select(arrived, anew, progress)
+    clock = Clock(stop.end, stop.next_piece, key, progress.constants)
+    world, monitor, row = make_stop(program, model, clock, stop, arrived, world, monitor)
     return Member(world, monitor, progress), arrived, row
 
 
 _iterate = jax.jit(iterate, static_argnums=0, inline=True)
 
 
+def iterate_in_loop(
+    program: Program, model: Model, key: Array, stop: Stop, member: Member
+) -> tuple[Member, Flag, Row]:
+    """`iterate`, as the body of a loop that is to be differentiated."""
+    weight = operations(_iterate.trace(program, model, key, stop, member).jaxpr.eqns)
+    environment, cohorts = split_if_bulky(member.world[:2], weight)
+    world = World(environment, cohorts, member.world.ledgers)
+    return _iterate(program, model, key, stop, member._replace(world=world))
+
+
 def finish(program: Program, member: Member) -> tuple[World, Verdict]:
-    outcome, world = verdict(program, member.monitor), stored_world(program, member.world)
+    outcome = verdict(in_loop(program), member.monitor)
+    world = stored_world(program, unstacked(program, member.world))
     # A factor, not a choice: a failed run must not have a gradient of zero.
     poison = jnp.where(outcome.cause == 0, 1.0, jnp.nan)
     environment, cohorts = jax.tree.map(lambda x: x * poison, (world.environment, world.cohorts))
@@ -138,10 +161,7 @@ def run_member(
         is_over = position == count
         progress = member.progress._replace(arrived=member.progress.arrived | is_over)
         member = member._replace(progress=progress)
-        weight = operations(_iterate.trace(program, model, key, stop, member).jaxpr.eqns)
-        environment, cohorts = split_if_bulky(member.world[:2], weight)
-        world = World(environment, cohorts, member.world.ledgers)
-        member, arrived, row = _iterate(program, model, key, stop, member._replace(world=world))
+        member, arrived, row = iterate_in_loop(program, model, key, stop, member)
         number = jnp.where(arrived & stop.output, stop.row, -1)
         return (member, position + (arrived & ~is_over)), (row, number)
 

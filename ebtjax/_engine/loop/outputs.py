@@ -17,6 +17,7 @@ from ..cohorts.shares import share_past
 from ..program import Program
 from ..shapes import Row
 from .founders import stored_world
+from .stacks import unstacked
 
 
 class Output(NamedTuple):
@@ -38,9 +39,15 @@ def choose_outputs(blueprint: Blueprint, wanted: Sequence[str] | None) -> tuple[
         return tuple(name for name in available if name not in pulsed)
     wanted = [wanted] if isinstance(wanted, str) else wanted
     for name in wanted:
-        if name not in available:
-            raise InputError(unknown_name("output", name, available))
-    return tuple(dict.fromkeys(wanted))
+        entries = blueprint.layout.columns(output_of(name)) if output_of(name) in available else []
+        if name not in available and name not in entries:
+            raise InputError(unknown_name("output", name, entries or available))
+    return tuple(dict.fromkeys(map(output_of, wanted)))
+
+
+def output_of(name: str) -> str:
+    """Without the species that it may name: "fish_number" for "fish_number[cod]"."""
+    return str(name).partition("[")[0]
 
 
 def checked_histograms(
@@ -62,7 +69,10 @@ def checked_histograms(
 @functools.lru_cache(maxsize=256)
 def describe_outputs(program: Program) -> tuple[Output, ...]:
     blueprint, units = program.blueprint, _scalar_units(program.blueprint)
-    outputs = [Output(name, units[name]) for name in program.outputs]
+    layout, outputs = blueprint.layout, []
+    for name in program.outputs:
+        axis = layout.sources[name].axis if name in layout.sources else None
+        outputs.append(Output(name, units[name], axis, len(layout.axes[axis]) if axis else 1))
     for name, edges in program.histograms:
         unit = blueprint.layout.populations[_i_states(blueprint)[name][0]].number_unit
         outputs.append(Output(f"{name}_histogram", unit, f"{name}_class", len(edges) - 1))
@@ -78,12 +88,15 @@ def describe_outputs(program: Program) -> tuple[Output, ...]:
 
 def observe(program: Program, census: Census) -> Row:
     """In the order of `describe_outputs`."""
-    sources = program.blueprint.layout.sources
+    sources, env = program.blueprint.layout.sources, census.env()
     values = [
-        jnp.asarray(census.value(n) if n in sources else census.rules.forced[n], float_type())[None]
-        for n in program.outputs
+        jnp.asarray(
+            env[name] if name in sources else census.rules.forced[name], float_type()
+        ).ravel()
+        for name in program.outputs
     ]
-    stored = stored_world(program, World({}, {k: g.cohorts for k, g in census.groups.items()}, {}))
+    world = World({}, {key: group.cohorts for key, group in census.groups.items()}, {})
+    stored = stored_world(program, unstacked(program, world))
     for name, edges in program.histograms:
         population, state = _i_states(program.blueprint)[name]
         columns = _flat_cohorts(program, stored, population)

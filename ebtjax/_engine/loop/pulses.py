@@ -2,22 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._model.calling import call_or_value
-from ..._model.numbers import float_type, nearby_decimal, rounding_margin
-from ..._model.rules import VALUE, Rule
-from ..._model.start import cohort_columns
-from ..cohorts.arrays import Cohorts, World, leading_side, newborn, pool
-from ..cohorts.arrivals import add_arrivals
+from ..._model.numbers import float_type, nearby_decimal
+from ..._model.species import SPECIES
+from ..cohorts.arrays import World, newborn, select
 from ..cohorts.census import Census
-from ..cohorts.ghosts import ghost_if_zero, remainder
-from ..cohorts.group import Group, StateFunction
+from ..cohorts.effects import Outcome, outcome_of
+from ..cohorts.ghosts import ghost_if_zero
+from ..cohorts.group import Group
 from ..cohorts.renumber import add_newborns
+from ..cohorts.routes import Arrivals, Route, by_slot, on_arrival, received
+from ..cohorts.species import for_cohorts, train_of
 from ..cohorts.transfers import placed, settled
 from ..program import Program
 from ..shapes import Flag
@@ -25,164 +24,104 @@ from .founders import from_columns, in_slices
 
 _STOCKED_SHARE = 8
 _ROUNDED = 0.01  # of the time between two pulses: an age that is further off has really grown
-
-
-class _Outcome(NamedTuple):
-    staying: Cohorts
-    leaving: Cohorts
-    offspring: list[dict[Any, Any]]
-    is_negative: Array
+Survey = Callable[[World], Census]
 
 
 def apply_pulse(
-    program: Program, position: int, census: Census, world: World
+    program: Program, position: int, survey: Survey, world: World, species: Array | None = None
 ) -> tuple[World, Flag]:
     """The world after a pulse, and whether the pulse made any number negative.
 
-    Every pulse ends a cycle, so the boundary cohorts are ordinary ones here.
+    Every pulse ends a cycle, so the boundary cohorts are ordinary ones here. `species` flags those
+    whose turn it is, if they differ.
     """
-    pulse = program.blueprint.pulses[position]
-    is_negative = jnp.zeros((), bool)
-    if pulse.population is not None:
-        world, is_negative = _act_on_individuals(program, position, census, world)
+    world = _round_clocks(program, position, world)
+    census, is_negative = survey(world), jnp.zeros((), bool)
+    if program.blueprint.pulses[position].population is not None:
+        world, is_negative = _act_on_individuals(program, position, census, world, species)
     changes = census.rules.pulse_environment(position, census.value)
     changes = {name: jnp.asarray(value, float_type()) for name, value in changes.items()}
-    return world._replace(environment=world.environment | changes), is_negative
+    world = world._replace(environment=world.environment | changes)
+    return follow_thresholds(program, survey, world), is_negative
+
+
+def follow_thresholds(program: Program, survey: Survey, world: World) -> World:
+    """Takes point cohorts across the thresholds that have moved in an instant."""
+    census = survey(world)
+    for name in sorted(program.points):
+        own = program.blueprint.populations[name]
+        reads = [own.reads["threshold", k] for k in range(len(own.layout.thresholds))]
+        sums = set(own.layout.named("interaction"))
+        if any(program.blueprint.forced or r.environment or r.individual & sums for r in reads):
+            world = world.with_regimes(name, settled(census, name, world.regimes(name))[0])
+    return world
 
 
 def _act_on_individuals(
-    program: Program, position: int, census: Census, world: World
+    program: Program, position: int, census: Census, world: World, species: Array | None
 ) -> tuple[World, Array]:
-    pulse = program.blueprint.pulses[position]
+    blueprint, pulse = program.blueprint, program.blueprint.pulses[position]
     name = str(pulse.population)
-    groups = census.groups_of(name)
-    outcomes = [_outcome(group, position, pulse.effects) for group in groups]
-    negatives = [outcome.is_negative for outcome in outcomes]
-    if pulse.effects & {"survival", "change", "move"}:
+    groups = sorted(census.groups_of(name), key=lambda group: group.key)
+    outcomes, negatives = zip(*(outcome_of(group, position) for group in groups), strict=True)
+    if species is not None:
+        outcomes = [_only(species, *both) for both in zip(groups, outcomes, strict=True)]
+    if pulse.effects & {"survival", "change", "divide", "move"}:
         regimes = [outcome.staying for outcome in outcomes]
         regimes = settled(census, name, regimes)[0] if "change" in pulse.effects else regimes
         world = world.with_regimes(name, regimes)
-    offspring = [numbers for outcome in outcomes for numbers in outcome.offspring]
-    for target in sorted({target for numbers in offspring for target, _ in numbers}):
+    offspring = [
+        {
+            key: ghost_if_zero(g.total(x), g.total(g.cohorts.number))
+            for key, x in o.offspring.items()
+        }
+        for g, o in zip(groups, outcomes, strict=True)
+    ]
+    for target in sorted(pulse.offspring):
         newborns = newborn(census.newborns_of(target, offspring), census.birth_states(target))
         new = placed(census, target, [newborns], points=target in program.points)
-        train = add_newborns(
-            (world.regimes(target), world.ledgers[target]), new, program.merge_of(target)
+        train, flags = (
+            (world.regimes(target), world.ledgers[target]),
+            blueprint.populations[target].flags,
         )
-        world = world.with_regimes(target, *train)
+        world = world.with_regimes(
+            target, *add_newborns(train, new, program.merge_of(target), flags)
+        )
     if pulse.to is not None:
-        pairs = zip(groups, outcomes, strict=True)
-        tables = [_as_columns(group, outcome.leaving, pulse.to) for group, outcome in pairs]
-        world = _receive(program, census, world, pulse.to, tables)
+        route, movers = Route(name, pulse.to, "leaving", position), [o.leaving for o in outcomes]
+        arrivals = on_arrival(census, route, groups, movers, points=pulse.to in program.points)
+        world = received(blueprint, world, pulse.to, by_slot(arrivals, len(groups)))
     if "stock" in pulse.effects:
-        stocked = call_or_value("stock", census.rules.pulses[position][1].stock, census.env(name))
-        columns = cohort_columns(groups[0].layout, stocked, "A Pulse's stock")
-        negatives.append(jnp.any(columns["number"] < 0))
-        # A stocking comes again and again, so it gets a smaller part of the slots than a start.
-        slots = jnp.max(jnp.sum(world.ledgers[name].span >= 0, axis=-1))
-        columns = in_slices(program, name, columns, slots, _STOCKED_SHARE)[0]
-        world = _receive(program, census, world, name, [columns])
+        columns: dict[str, Any] = census.rules.stock(position, census.env(name))
+        negatives = [*negatives, jnp.any(columns["number"] < 0)]
+        if species is not None:
+            columns["number"] *= for_cohorts(species, columns[SPECIES])
+        world = received(blueprint, world, name, _stocked(program, census, world, name, columns))
     return world, functools.reduce(jnp.logical_or, negatives)
 
 
-def _outcome(group: Group, position: int, effects: frozenset[str]) -> _Outcome:
-    """A cohort that straddles a threshold is cut there, so that selection shifts its mean."""
-    if group.are_points:
-        return _outcome_of(group, group.cohorts, group.blended, position, effects)
-    outcome = None
-    for stage in group.home:
-        side = _leading_side(group, stage)
-        upper, lower = group.reached(stage), group.reached(stage + 1)
-        part = group.cohorts.slice(side * (1 - upper - lower) / 2, upper - lower)
-        in_stage = functools.partial(group.function_in, stage, view=group.view(stage))
-        new = _outcome_of(group, part, in_stage, position, effects)
-        outcome = new if outcome is None else _Outcome(
-            pool(outcome.staying, new.staying, side),
-            pool(outcome.leaving, new.leaving, side),
-            outcome.offspring + new.offspring,
-            outcome.is_negative | new.is_negative,
-        )  # fmt: skip
-    assert outcome is not None
-    return outcome
-
-
-def _outcome_of(
-    group: Group,
-    part: Cohorts,
-    function_of: Callable[[Rule], StateFunction],
-    position: int,
-    effects: frozenset[str],
-) -> _Outcome:
-    occupied = part.number > 0
-
-    def fractions(kind: str) -> dict[Any, Any]:
-        values = function_of((kind, position))(part.state)
-        return {key: jnp.where(occupied, value, 0.0) for key, value in values.items()}
-
-    def changed(kind: str, cohorts: Cohorts, number: Array) -> Cohorts:
-        if kind not in effects:
-            return cohorts._replace(number=number)
-        function = function_of((kind, position))
-        state, width = jax.jvp(function, (cohorts.state,), (cohorts.width,))
-        return Cohorts(number, state, width, part.passed)
-
-    offspring = fractions("offspring") if "offspring" in effects else {}
-    survival = fractions("survival")[VALUE] if "survival" in effects else 1.0
-    moving = fractions("move")[VALUE] if "move" in effects else 0.0
-    factors = [survival, moving, 1 - moving, *offspring.values()]
-    factors += [] if "mortality" in group.census.blueprint.layout.signed else [1 - survival]
-    is_negative = jnp.any(
-        jnp.array([jnp.any(jnp.asarray(f) < -rounding_margin()) for f in factors])
-    )
-    survivors, parents = changed("change", part, part.number * survival), jnp.sum(part.number)
-    return _Outcome(
-        survivors._replace(number=survivors.number * remainder(moving)),
-        changed("arrival", survivors, survivors.number * moving),
-        [{key: ghost_if_zero(jnp.sum(part.number * x), parents) for key, x in offspring.items()}],
-        is_negative,
+def _only(species: Array, group: Group, outcome: Outcome) -> Outcome:
+    """Leaves the other species as they were."""
+    is_due = for_cohorts(species, group.cohorts.state[SPECIES])
+    return Outcome(
+        staying=select(is_due, outcome.staying, group.cohorts),
+        leaving=outcome.leaving._replace(number=is_due * outcome.leaving.number),
+        offspring={key: is_due * number for key, number in outcome.offspring.items()},
     )
 
 
-def _leading_side(group: Group, stage: int) -> Any:
-    """+1 where a cohort's oldest individuals are the furthest along the stages, else -1."""
-    if len(group.home) == 1:
-        return 1.0
-    lean = group.distance(min(stage, group.home.stop - 2))[1]
-    if stage > group.home.start:
-        lean = jnp.where(group.reached(stage) < 1, group.distance(stage - 1)[1], lean)
-    return leading_side(lean)
+def _stocked(
+    program: Program, census: Census, world: World, population: str, columns: dict[str, Array]
+) -> Arrivals:
+    # A stocking comes again and again, so it gets a smaller part of the slots than a start.
+    slots = jnp.max(jnp.sum(world.ledgers[population].span >= 0, axis=-1))
+    columns = in_slices(program, population, columns, slots, _STOCKED_SHARE)[0]
+    regimes = from_columns(census, population, columns, points=population in program.points)
+    own = program.blueprint.populations[population]
+    return Arrivals(regimes, train_of(own, regimes[0].state, columns.get("birth_state", 0)))
 
 
-def _as_columns(group: Group, leaving: Cohorts, target: str) -> dict[str, Array]:
-    """Those who move keep their stage and their state at birth where the target has the same."""
-    there = group.census.blueprint.populations[target]
-    columns = {"number": leaving.number}
-    for name in there.layout.units:
-        columns |= {name: leaving.state[name], f"{name}_width": leaving.width[name]}
-    stages, known = group.layout.stages, there.layout.stages
-    firsts = [regime.start for regime in group.blueprint.regimes] if group.are_points else []
-    for first in firsts or [group.home.start]:
-        stage = known.index(stages[first]) if stages and stages[first] in known else 0
-        has_reached = jnp.full_like(leaving.number, group.reached(first)) > 0
-        columns["stage"] = jnp.where(has_reached, stage, columns.get("stage", 0))
-    if there.birth_states == group.blueprint.birth_states > 1:
-        columns["birth_state"] = jnp.indices(leaving.number.shape)[0]
-    return {name: column.ravel() for name, column in columns.items()}
-
-
-def _receive(
-    program: Program, census: Census, world: World, population: str, tables: list[dict[str, Array]]
-) -> World:
-    """The tables are the regimes of one train, so the same row of each is the same cohort."""
-    points = population in program.points
-    parts = [from_columns(census, population, columns, points=points) for columns in tables]
-    arrivals = [functools.reduce(pool, regime) for regime in zip(*parts, strict=True)]
-    joins = tables[0].get("birth_state", jnp.zeros_like(tables[0]["number"])).astype(jnp.int32)
-    train = add_arrivals((world.regimes(population), world.ledgers[population]), arrivals, joins)
-    return world.with_regimes(population, *train)
-
-
-def round_clocks(program: Program, position: int, world: World) -> World:
+def _round_clocks(program: Program, position: int, world: World) -> World:
     """Clears rounding from ages, so that a pulse can test `i.age == 3` or `i.age >= 2`."""
     cohorts, most = {}, _ROUNDED * program.blueprint.pulses[position].schedule.shortest_gap
     for key, block in world.cohorts.items():

@@ -1,8 +1,8 @@
 """One step towards the next stop: choose its length, integrate, and move those who have crossed.
 
 A step ends at the stop, or earlier: where a season switches, where a point cohort crosses a
-threshold, or where its error demands. It is taken again, shorter, if it overshoots a crossing or
-is too inaccurate.
+threshold, at a pulse that has its own time, or where its error demands. It is taken again,
+shorter, if it overshoots a crossing or is too inaccurate.
 """
 
 import functools
@@ -15,6 +15,7 @@ from jax import Array
 from ..._model.forcing import Clock
 from ..._model.model import Model
 from ..._model.numbers import by_precision, float_type, ratio
+from ..._model.species import SPECIES
 from ..checks.monitor import (
     Check,
     Monitor,
@@ -28,22 +29,28 @@ from ..checks.status import Cause
 from ..cohorts.arrays import World, is_first_slot, select
 from ..cohorts.census import Census
 from ..cohorts.ghosts import is_negligible
-from ..cohorts.transfers import Lapse, settled
+from ..cohorts.overrun import Lapse
+from ..cohorts.species import for_cohorts, sum_by_species
+from ..cohorts.transfers import settled
 from ..compiling.fusion import branch, computed_once, in_any_member, total
 from ..integration.discarding import guarded, with_token
 from ..integration.events import (
+    ALARM,
     Ending,
     Rebounds,
+    alarm_distances,
     end_step,
     find_exits,
     foreseen_length,
     no_rebounds,
 )
 from ..integration.integrate import held_shares, integrate
+from ..integration.moving import Moves, after_moves, outlook_of
 from ..integration.rates import Givens, rates, unknowns_of
 from ..integration.seasons import hair, until_switch, until_window
 from ..program import Program
-from ..shapes import Count, Flag, Scalar
+from ..shapes import Count, Flag, Scalar, Values
+from .agenda import Agenda, Flags, any_in, carry_out, first_of, ticked_off, until_pulse
 from .stop import renumbered
 from .timetable import Stop
 
@@ -63,9 +70,17 @@ class Progress(NamedTuple):
     stride: Scalar  # the longest step that the error allows
     unstable: Scalar  # how many steps were lately taken again because the environment is too fast
     rebounds: Rebounds
+    agenda: Agenda
+    constants: Values
 
 
-def setting_out(program: Program, world: World, earlier: Progress | None = None) -> Progress:
+def setting_out(
+    program: Program,
+    world: World,
+    agenda: Agenda,
+    constants: Values,
+    earlier: Progress | None = None,
+) -> Progress:
     zero = jnp.zeros((), float_type())
     return Progress(
         elapsed=zero,
@@ -75,6 +90,8 @@ def setting_out(program: Program, world: World, earlier: Progress | None = None)
         stride=earlier.stride if earlier else zero + jnp.inf,
         unstable=jnp.maximum(earlier.unstable - _FORGIVEN, 0.0) if earlier else zero,
         rebounds=no_rebounds(program, world),
+        agenda=agenda,
+        constants=constants,
     )
 
 
@@ -83,6 +100,8 @@ class _Attempt(NamedTuple):
     length: Scalar  # before it was cut back to a crossing
     is_cut: Flag  # whether it was aimed short of the stop
     is_switch: Flag  # whether it ended where a season switches
+    due: Flags  # the pulse that follows it
+    armed: Flags
     monitor: Monitor
     checks: list[Check]
     error: StepError
@@ -99,10 +118,17 @@ def take_step(
 ) -> tuple[World, Monitor, Progress]:
     """Under `vmap`, a member that has arrived or failed stands still while the others go on."""
     is_active = monitor.ok & ~progress.arrived
-    clock = Clock(stop.begin + progress.elapsed, stop.piece, key)
+    clock = Clock(stop.begin + progress.elapsed, stop.piece, key, progress.constants)
     if program.adapts:
-        (own, now, start, elapsed), token = guarded((model, clock.time, world, progress.elapsed))
-        given = (clock._replace(time=now), stop, start, monitor, progress._replace(elapsed=elapsed))
+        inputs = (model, clock.time, clock.constants, world, progress.elapsed)
+        (own, now, constants, start, elapsed), token = guarded(inputs)
+        given = (
+            clock._replace(time=now, constants=constants),
+            stop,
+            start,
+            monitor,
+            progress._replace(elapsed=elapsed),
+        )
         tried = _attempt(program, own, *given, is_active)
         ending = tried.ending._replace(world=with_token(tried.ending.world, token))
     else:
@@ -113,23 +139,24 @@ def take_step(
 
     stride, is_rough = _next_stride(program, tried, stop, progress.stride)
     counts = is_active & ~is_rough & jnp.isinf(ending.retry)
+    due = {k: own & counts for k, own in tried.due.items()}
     moved = progress._replace(
         elapsed=progress.elapsed + ending.length,
         # After a crossing even a step of no length follows, for that length has a derivative.
-        arrived=~(tried.is_cut | ending.crossed),
+        arrived=~(tried.is_cut | ending.crossed | any_in(due)),
         rebounds=ending.rebounds,
+        agenda=ticked_off(program, model, clock, progress.agenda._replace(armed=tried.armed), due),
     )
     # Without a scale, the first steps of what grows from nothing could never be short enough.
     kept = monitor.with_first_peaks(tried.monitor, is_active & tried.error.is_sound)
     monitor, progress = select(counts, (tried.monitor, moved), (kept, progress))
-    new, old = ((own.environment, own.cohorts) for own in (ending.world, world))
     unstable = progress.unstable + (is_active & is_rough & tried.error.is_unstable)
     is_stiff = monitor.resolution.yields & (unstable > _MOST_UNSTABLE)
     gives_up = ~progress.arrived & ((progress.steps >= program.most_steps) | is_stiff)
     excuses = [(gives_up & (unstable > _FORGIVEN), Cause.STIFF), (gives_up, Cause.SOLVER)]
     checks = [(failed & counts, cause, subject) for failed, cause, subject in tried.checks]
     monitor = record(monitor, [*checks, *((*own, "the run") for own in excuses)], stop.end)
-    monitor = monitor.counting(is_active, is_active & progress.arrived)
+    monitor = monitor.counting(steps=is_active, stops=is_active & progress.arrived)
     progress = progress._replace(
         arrived=progress.arrived | ~monitor.ok,
         steps=progress.steps + 1,
@@ -137,13 +164,18 @@ def take_step(
         stride=jnp.where(is_active, stride, progress.stride),
         unstable=unstable,
     )
-    environment, cohorts = select(counts, new, old)
-    world = World(environment, cohorts, world.ledgers)
-    if program.has_seasonal_births:
-        now, ends_cycle = (
-            clock._replace(time=stop.begin + progress.elapsed),
-            counts & tried.is_switch,
-        )
+    # Other ledgers may be shared by all members.
+    ledgers = {n: ending.world.ledgers[n] for n in program.blueprint.entered}
+    ledgers = world.ledgers | select(counts, ledgers, {n: world.ledgers[n] for n in ledgers})
+    environment, cohorts = select(counts, ending.world[:2], world[:2])
+    world = World(environment, cohorts, ledgers)
+    now = clock._replace(time=stop.begin + progress.elapsed)
+    if due:
+        world, monitor = carry_out(program, model, now, stop, due, world, monitor)
+    is_continuous = any(own.continuous for own in program.blueprint.populations.values())
+    if program.has_seasonal_births or (due and is_continuous):
+        ends_cycle = (counts & tried.is_switch) | any_in(due)
+        monitor = monitor.counting(cuts=ends_cycle)
 
         def with_new_cohort(old: World) -> World:
             return select(
@@ -171,19 +203,21 @@ def _attempt(
         # Equal parts of the way that is left, so that results stay smooth in the parameters.
         parts = jnp.maximum(jnp.ceil(0.999 * jax.lax.stop_gradient(length) / progress.stride), 1.0)
         length, is_long = computed_once(length / parts), parts > 1
-    givens = Givens(model, clock, length, clock.time + late, before, {})
+    length, due = until_pulse(program, model, clock, stop, progress.agenda, length)
+    givens = Givens(model, clock, length, clock.time + late, before, {}, {})
     length, switches = until_switch(program, givens, late)
     to_switch = length
     givens = givens._replace(length=length, season_time=clock.time + length / 2 + late)
 
     start = program.census(model, clock, before, None, givens.season_time)
-    givens, y0 = givens._replace(trends=held_shares(start)), unknowns_of(program, before)
-    first, is_cut = rates(program, jnp.zeros((), float_type()), y0, givens), is_long | switches
+    givens = givens._replace(trends=held_shares(start), outlook=outlook_of(program, start))
+    y0 = unknowns_of(program, before)
+    first, is_cut = rates(program, jnp.zeros((), float_type()), y0, givens), switches
     if any(map(program.blueprint.timed, program.blueprint.populations)):
         share = until_window(program, y0, first, givens, stop.length)
         length, is_cut = share * length, is_cut | (share < 1)
         givens = givens._replace(length=length)
-    if exits := find_exits(program, y0, first, givens, progress.rebounds):
+    if exits := find_exits(program, y0, first, givens, progress.rebounds, progress.agenda.armed):
         longest = jnp.minimum(foreseen_length(program, exits, stop.length), progress.retry)
         is_cut |= longest < length
         givens = givens._replace(length=computed_once(jnp.where(longest < length, longest, length)))
@@ -194,20 +228,38 @@ def _attempt(
     )
 
     world = _drop_negligible(program, ending.world, before)
-    now = clock._replace(time=clock.time + ending.length)
-    end = program.census(model, now, world, None, givens.season_time)
+    lapse, moves = Lapse(start, ending.length), Moves(world, {}, {}, {})
+    if ending.y is not None:
+        moves = after_moves(program, givens, lapse, first, ending.y, world)
+        is_cut |= moves.is_due
     used = jnp.where(ending.crossed, ratio(ending.length, givens.length), 1.0)
-    monitor, checks, error = check_step(program, monitor, solved, (before, world), used, stop.end)
-    world, pushed_back = _transfer(program, Lapse(start, ending.length), end, world)
+    monitor, checks, error = check_step(
+        program, monitor, solved, (before, world), used, stop.end, moves.errors
+    )
+    now = clock._replace(time=clock.time + ending.length)
+    end = program.census(model, now, moves.world, None, givens.season_time)
+    world, pushed_back = _transfer(program, lapse, end, moves.world)
+    failures = {
+        Cause.STUCK: stuck | pushed_back,
+        Cause.NEGATIVE: moves.is_negative,
+        Cause.ENDLESS: moves.is_endless,
+    }
     checks += [
-        (flag, Cause.STUCK, program.blueprint.layout.populations[name].qualified("number"))
-        for name, flag in (stuck | pushed_back).items()
+        (flag, cause, program.blueprint.layout.populations[name].qualified("number"))
+        for cause, flags in failures.items()
+        for name, flag in flags.items()
     ]
-    ending = ending._replace(world=world)
+    due = {k: own & ~(is_cut | ending.crossed) for k, own in due.items()}
+    armed = {k: exits[ALARM, k].is_open for k in progress.agenda.armed}
+    at_end = givens._replace(clock=now, world=world, outlook={})
+    for k, distance in alarm_distances(program, 0.0, unknowns_of(program, world), at_end).items():
+        due[k] = armed[k] & ((distance > 0) | (exits[ALARM, k].distance > 0))
     return _Attempt(
-        ending=ending,
+        ending=ending._replace(world=world),
         length=givens.length,
-        is_cut=is_cut,
+        is_cut=is_cut | is_long,
+        due=first_of(due),
+        armed=armed,
         is_switch=switches & (ending.length >= to_switch),
         monitor=monitor,
         checks=forcing_checks(end) + checks,
@@ -238,7 +290,11 @@ def _drop_negligible(program: Program, world: World, before: World) -> World:
     cohorts = dict(world.cohorts)
     for name, own in program.blueprint.populations.items():
         numbers = functools.reduce(jnp.add, [block.number for block in before.regimes(name)])
-        number = jax.lax.stop_gradient(total(numbers))
+        number = total(numbers)
+        if count := len(own.layout.species):  # a rare species may come back
+            species = before.regimes(name)[0].state[SPECIES]
+            number = for_cohorts(sum_by_species(numbers, species, count), species)
+        number = jax.lax.stop_gradient(number)
         pairs = zip(before.regimes(name), world.regimes(name), strict=True)
         for regime, (old, new) in enumerate(pairs):
             is_gone = is_empty = is_negligible(old.number, new.number, number)

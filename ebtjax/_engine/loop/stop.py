@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from ..._model.forcing import Clock
 from ..._model.model import Model
@@ -16,31 +15,32 @@ from ..checks.status import Cause
 from ..cohorts.arrays import World
 from ..cohorts.census import Census
 from ..cohorts.renumber import add_newborns
-from ..cohorts.transfers import placed, settled
+from ..cohorts.transfers import placed
 from ..compiling.fusion import branch
 from ..integration.seasons import hair
 from ..program import Program
 from ..shapes import Flag, Row
 from .outputs import observe, row_size
-from .pulses import apply_pulse, round_clocks
+from .pulses import Survey, apply_pulse, follow_thresholds
+from .stacks import in_loop, pulses_in_loop
 from .timetable import Stop
-
-Survey = Callable[[World], Census]
 
 
 def make_stop(
-    program: Program,
+    whole: Program,
     model: Model,
-    key: Array,
+    clock: Clock,
     stop: Stop,
     arrived: Flag,
     world: World,
     monitor: Monitor,
 ) -> tuple[World, Monitor, Row]:
     """Does nothing until all members have `arrived`. The row is zero if there is no output."""
-    clock = Clock(stop.end, stop.next_piece, key)
+    program = in_loop(whole)
+    # If any pulse has its own time, all are carried out between steps, to keep their order.
+    pulses = 0 if program.blueprint.has_own_pulses else len(program.blueprint.pulses)
 
-    def survey(world: World, model: Model = model) -> Census:
+    def survey(world: World, model: Model = model, clock: Clock = clock) -> Census:
         return program.census(model, clock, world, None, stop.end + hair(stop.end, stop.length))
 
     def when(flag: Flag, action: Callable[..., Any], *values: Any) -> Any:
@@ -49,26 +49,30 @@ def make_stop(
     def interrupt(world: World, monitor: Monitor) -> tuple[World, Monitor]:
         # What a pulse resets, such as a buffer, may have its peak here and nowhere else.
         monitor = note_peaks(program, monitor, world)
-        world = _follow_thresholds(program, survey, world) if program.blueprint.forced else world
+        world = follow_thresholds(program, survey, world) if program.blueprint.forced else world
         is_negative = jnp.zeros((), bool)
-        for position in range(len(program.blueprint.pulses)):
+        for position in range(pulses):
             pulse = functools.partial(_pulse, program, position, survey)
-            world, is_negative = when(stop.pulses[position], pulse, world, is_negative)
+            world, is_negative = when(
+                stop.pulses[pulses_in_loop(whole)[position]], pulse, world, is_negative
+            )
         return world, record(monitor, [(is_negative, Cause.NEGATIVE, "a pulse")], stop.end)
 
     def check(monitor: Monitor) -> tuple[Monitor]:
-        fixed, own = jax.lax.stop_gradient((world, model))
+        fixed, own, now = jax.lax.stop_gradient((world, model, clock))
         monitor = check_state(program, monitor, fixed, stop.end)
-        return when(stop.audit, lambda m: (audit(program, survey(fixed, own), fixed, m),), monitor)
+        return when(
+            stop.audit, lambda m: (audit(program, survey(fixed, own, now), fixed, m),), monitor
+        )
 
-    if program.blueprint.pulses or (program.blueprint.forced and program.points):
+    if pulses or (program.blueprint.forced and program.points):
         world, monitor = when(stop.pulses.any() | stop.is_break, interrupt, world, monitor)
     is_start = stop.length == 0
     (monitor,) = when(is_start | stop.audit | stop.pulses.any(), check, monitor)
     row = branch(
         arrived & stop.output,
-        lambda: observe(program, survey(world)),
-        lambda: jnp.zeros(row_size(program), float_type()),
+        lambda: observe(whole, survey(world)),
+        lambda: jnp.zeros(row_size(whole), float_type()),
     )
     if any(own.continuous for own in program.blueprint.populations.values()):
         (world,) = when(stop.renumber, lambda w: (renumbered(program, survey(w), w),), world)
@@ -86,25 +90,14 @@ def renumbered(program: Program, census: Census, world: World) -> World:
                 groups, last = census.groups_of(name), own.stages[-1]
                 immature = sum(g.cohorts.number * (1 - g.reached(last)) for g in groups)
                 is_immature = jnp.asarray(immature) > 0
-            world = world.with_regimes(name, *add_newborns(train, new, merge, is_immature))
+            world = world.with_regimes(
+                name, *add_newborns(train, new, merge, own.flags, is_immature)
+            )
     return world
 
 
 def _pulse(
     program: Program, position: int, survey: Survey, world: World, was_negative: Flag
 ) -> tuple[World, Flag]:
-    world = round_clocks(program, position, world)
-    world, is_negative = apply_pulse(program, position, survey(world), world)
-    return _follow_thresholds(program, survey, world), was_negative | is_negative
-
-
-def _follow_thresholds(program: Program, survey: Survey, world: World) -> World:
-    """Takes point cohorts across the thresholds that have moved in an instant."""
-    census = survey(world)
-    for name in sorted(program.points):
-        own = program.blueprint.populations[name]
-        reads = [own.reads["threshold", k] for k in range(len(own.layout.thresholds))]
-        sums = set(own.layout.named("interaction"))
-        if any(program.blueprint.forced or r.environment or r.individual & sums for r in reads):
-            world = world.with_regimes(name, settled(census, name, world.regimes(name))[0])
-    return world
+    world, is_negative = apply_pulse(program, position, survey, world)
+    return world, was_negative | is_negative

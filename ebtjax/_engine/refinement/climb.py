@@ -10,11 +10,12 @@ A member's way up the ladder depends on its own runs alone.
 """
 
 import math
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._model.blueprint import Blueprint
 from ..._model.settings import Settings
 from ..checks.monitor import Verdict
 from ..checks.status import Cause, subjects
@@ -49,6 +50,7 @@ class Finding(NamedTuple):
     failure: tuple[Cause, int, float] | None = None  # with subject and time, in place of its own
 
 
+Floors = Sequence[tuple[int, int, float]]  # an output, another, and the least share of its peak
 Climb = Generator[Order, Trial, Finding]
 
 
@@ -68,8 +70,17 @@ class Refiner:
         # Two runs need not fill the same slots, so cohorts are not compared.
         judged = describe_outputs(program)[: len(program.outputs) + len(program.histograms)]
         self._names, names = [output.name for output in judged], subjects(program.blueprint)
-        self._sizes = np.array([output.size for output in judged], int)
-        self._subjects = [names.index(name.removesuffix("_histogram")) for name in self._names]
+        # Each species is judged by its own peak, and a histogram by that of all its classes.
+        sizes = [
+            [1] * o.size if o.axis in program.blueprint.layout.axes else [o.size] for o in judged
+        ]
+        self._sizes = np.array([size for own in sizes for size in own], int)
+        self._subjects = [
+            names.index(name.removesuffix("_histogram"))
+            for name, own in zip(self._names, sizes, strict=True)
+            for _ in own
+        ]
+        self._floors = _floors(program.blueprint, self._names, [len(own) for own in sizes])
         self._has_widths = program.points != set(program.blueprint.populations) or any(
             own.continuous for own in program.blueprint.populations.values()
         )
@@ -133,7 +144,7 @@ class Refiner:
         coarser = rung.finer(-1, 0 if is_roomy else -1)
         other = earlier[1] if earlier and earlier[0] == coarser else (yield Order(rung, coarser))
         estimate = self._estimate(trial, other, before, unseen=merging if is_roomy else 0.0)
-        if estimate.error <= aim and ladder.has_shorter_cycles(rung):
+        if estimate.error <= aim and ladder.has_shorter_cycles(rung, int(trial.verdict.cuts)):
             return [], Finding(rung, estimate.error), estimate
         has_stalled = before and before.deviation < _SECOND_ORDER_GAIN * estimate.deviation
         merges = not other.verdict.merging < min(estimate.deviation / 32, aim / 4)
@@ -190,6 +201,8 @@ class Refiner:
         free = self.ladder.free
         # The plan by age counts in cycles, so it gets much coarser unless it gets more slots.
         needs_slots |= self._has_widths and self.ladder.first.settings.merge == "age"
+        # What arrivals lose by joining their like is in no report.
+        needs_slots |= bool(self.ladder.first.program.blueprint.entered)
         most = _MOST_RUNGS if needs_slots or self._has_widths else 1
         counts = range(int(np.clip(rungs, 1, most)), 0, -1) if "cycle" in free else ()
         ways = [rung.finer(k, k * (needs_slots and "capacity" in free)) for k in counts]
@@ -213,7 +226,7 @@ class Refiner:
     def _estimate(
         self, fine: Trial, coarse: Trial, before: _Estimate | None, unseen: float
     ) -> _Estimate:
-        shares = deviations(fine.values, coarse.values, self._sizes)
+        shares = deviations(fine.values, coarse.values, self._sizes, self._floors)
         by_time = np.maximum.accumulate(shares.max(axis=1, initial=0.0))
         deviation = float(by_time[-1])
         is_slow = before is not None and before.deviation < _SECOND_ORDER_GAIN * deviation
@@ -230,7 +243,21 @@ class Refiner:
         return _Estimate(deviation, of_summary, error, subject, by_time)
 
 
-def deviations(first: np.ndarray, second: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _floors(blueprint: Blueprint, names: list[str], counts: list[int]) -> Floors:
+    """Of the stages that `Blueprint.least_stage` applies to, if their whole is an output too."""
+    first, floors = dict(zip(names, np.cumsum([0, *counts]).tolist(), strict=False)), []
+    for name, count in zip(names, counts, strict=True):
+        source = blueprint.layout.sources.get(name)
+        if source and source.stage is not None and blueprint.layout.whole_of(name) in first:
+            whole = first[blueprint.layout.whole_of(name)]
+            share = blueprint.least_stage(str(source.population))
+            floors += [(first[name] + k, whole + k, share) for k in range(count) if share]
+    return floors
+
+
+def deviations(
+    first: np.ndarray, second: np.ndarray, sizes: np.ndarray, floors: Floors = ()
+) -> np.ndarray:
     """By time and output, as a share of the output's largest magnitude; infinite where only one of
     the two is a number. `sizes` says how many columns each output has."""
     if not len(sizes):
@@ -246,6 +273,8 @@ def deviations(first: np.ndarray, second: np.ndarray, sizes: np.ndarray) -> np.n
         starts = np.cumsum(sizes) - sizes
         gaps, magnitudes = (np.maximum.reduceat(x, starts, axis=1) for x in (gaps, magnitudes))
     peaks, worst = magnitudes.max(axis=0), gaps.max(axis=0)
+    for part, whole, share in floors:
+        peaks[part] = max(peaks[part], share * peaks[whole])
     is_noise = (worst <= _NOISE * peaks.max()) & (worst >= 0.1 * peaks)
     scales = np.where(is_noise, np.inf, np.where(peaks > 0, peaks, np.minimum(worst, 1.0)))
     return gaps / scales

@@ -163,8 +163,12 @@ class Ladder:
             return False
         return True
 
-    def has_shorter_cycles(self, rung: Rung) -> bool:
-        """Than the rung below. It need not have, since every pulse ends a cycle too."""
+    def has_shorter_cycles(self, rung: Rung, cuts: int = 0) -> bool:
+        """Than the rung below. It need not have, since every pulse ends a cycle too; `cuts` is how
+        many did so that the timetable does not show."""
+        cycles = len(_cycle_ends(self._plan(rung)))
+        if cuts and cycles + cuts < _FINER * (cycles / 2 + cuts):
+            return False
         if rung not in self._is_finer:
             below = self._plan(rung.finer(-1))
             self._is_finer[rung] = _is_finer(self._plan(rung), below, _cycle_ends)
