@@ -15,7 +15,7 @@ from typing import Any
 import ebtjax as ebt
 from ebtjax._text import aligned
 
-from . import STRUCTURES, TIMES, Verdict, draw, judge_gradient, judge_values
+from . import FAMILIES, STRUCTURES, TIMES, Draw, Verdict, draw, judge_gradient, judge_values
 from .verdicts import MAX_PIECES
 
 _OUTCOMES = ("right", "wrong", "on an edge", "undecided", "refused")
@@ -26,6 +26,7 @@ def main(words: Sequence[str] | None = None) -> int:
     parser.add_argument("--count", type=int, default=40, help="how many draws")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--first", type=int, default=0, help="the first draw, to split a long job")
+    parser.add_argument("--family", choices=FAMILIES, default="thresholds")
     parser.add_argument("--structure", action="append", choices=STRUCTURES, help="skip the others")
     parser.add_argument("--gradients", action="store_true", help="check a derivative as well")
     parser.add_argument("--show", type=int, metavar="DRAW", help="print one model and its check")
@@ -45,14 +46,14 @@ def main(words: Sequence[str] | None = None) -> int:
     passed_on = ("cycle", "capacity", "max_pieces", "max_error")
     options = {name: x for name in passed_on if (x := getattr(given, name)) is not None}
     if given.show is not None:
-        return _show(given.seed, given.show, given.gradients, options)
+        return _show(draw(given.seed, given.show, given.family), given.gradients, options)
 
     judges = {"values": functools.partial(judge_values, kept_in=given.kept_in)}
     judges |= {"gradient": judge_gradient} if given.gradients else {}
     verdicts: dict[tuple[str, str], list[Verdict]] = defaultdict(list)
     began = time.process_time()
     for position in range(given.first, given.first + given.count):
-        drawn = draw(given.seed, position)
+        drawn = draw(given.seed, position, given.family)
         for kind, judge in (
             judges.items() if drawn.structure in (given.structure or STRUCTURES) else ()
         ):
@@ -68,13 +69,12 @@ def main(words: Sequence[str] | None = None) -> int:
         print("", *aligned(rows, range(1, 10)), sep="\n")
     print(
         f"\n{time.process_time() - began:.0f} s of processor time. To see a draw, add --show DRAW."
-        f"\nIn Python its model is benchmarks.generated.draw({given.seed}, DRAW).model."
+        f"\nIts model is benchmarks.generated.draw({given.seed}, DRAW, {given.family!r}).model."
     )
     return int(any(v.outcome == "wrong" for group in verdicts.values() for v in group))
 
 
-def _show(seed: int, position: int, gradients: bool, options: dict[str, Any]) -> int:
-    drawn = draw(seed, position)
+def _show(drawn: Draw, gradients: bool, options: dict[str, Any]) -> int:
     check = ebt.cross_check(drawn.model, TIMES, **{"max_pieces": MAX_PIECES, **options})
     print(drawn.model, check, sep="\n\n")
     verdicts = [judge_values(drawn, **options)]

@@ -8,6 +8,7 @@ import numpy as np
 
 import ebtjax as ebt
 
+from .moves import Guild, Moulting, Outbreak
 from .structures import BEAT, Ladder, Migration, Seasons, Shrinking
 
 Values = dict[str, float]
@@ -116,18 +117,63 @@ def _migration(dice: _Dice) -> Values:
     }
 
 
+def _outbreak(dice: _Dice) -> Values:
+    return {
+        "eggs": dice.wide(0.5, 10.0),
+        "gamma": dice.wide(0.3, 3.0),
+        "ripe": dice.even(0.25, 0.85),
+        "mu": dice.wide(0.01, 1.0),
+        "beta": dice.wide(0.3, 10.0),
+        "shelter": dice.sometimes(0.0, dice.wide(0.1, 2.0)),
+        "stunting": dice.sometimes(1.0, dice.even(0.0, 1.0)),
+        "virulence": dice.wide(0.01, 2.0),
+        "recovery": dice.sometimes(0.0, dice.wide(0.1, 5.0)),
+        "kept": dice.sometimes(1.0, dice.even(0.6, 1.0)),
+    }
+
+
+def _moulting(dice: _Dice) -> Values:
+    return {
+        "eggs": dice.wide(0.5, 5.0),
+        "feeding": dice.wide(0.3, 2.0),
+        "full": dice.even(0.4, 1.2),
+        "risk": dice.even(0.0, 0.4),
+        "mu": dice.wide(0.01, 0.5),
+        "damage": dice.wide(0.7, 4.0),
+        "date": dice.sometimes(2 * BEAT, dice.even(0.0, 1.0)),
+        "harvest": dice.even(0.0, 0.7),
+    }
+
+
+def _guild(dice: _Dice) -> Values:
+    return {
+        "eggs": dice.wide(0.5, 10.0),
+        "gamma": dice.wide(0.3, 2.0),
+        "spread": dice.even(1.1, 2.0),
+        "ripe": dice.even(0.2, 0.8),
+        "date": dice.sometimes(3 * BEAT, dice.even(0.0, 1.0)),
+        "ratio": dice.wide(1.5, 8.0),
+        "attack": dice.wide(0.01, 0.5),
+        "mu": dice.wide(0.01, 1.0),
+    }
+
+
 _KINDS: dict[str, tuple[Callable[..., ebt.Model], Callable[[_Dice], Values]]] = {
     "ladder": (Ladder, _ladder),
     "seasons": (Seasons, _seasons),
     "shrinking": (Shrinking, _shrinking),
     "migration": (Migration, _migration),
+    "outbreak": (Outbreak, _outbreak),
+    "moulting": (Moulting, _moulting),
+    "guild": (Guild, _guild),
 }
 STRUCTURES = tuple(f"{kind}-{births}" for kind in _KINDS for births in ("pulsed", "continuous"))
+FAMILIES = {"thresholds": STRUCTURES[:8], "moves": STRUCTURES[8:]}
 
 
-def draw(seed: int, position: int) -> Draw:
-    """One model, with its own start and settings. The structures take turns."""
-    structure, dice = STRUCTURES[position % len(STRUCTURES)], _Dice(seed, position)
+def draw(seed: int, position: int, family: str = "thresholds") -> Draw:
+    """One model, with its own start and settings. A family's structures take turns."""
+    structure, dice = FAMILIES[family][position % len(FAMILIES[family])], _Dice(seed, position)
     kind, births = structure.split("-")
     build, parameters = _KINDS[kind]
     values = parameters(dice)

@@ -9,9 +9,10 @@ import numpy as np
 import ebtjax as ebt
 from ebtjax._accuracy.measures import relative_error
 from ebtjax._accuracy.second_solver.extrapolation import Reference, reference_solution
-from ebtjax._accuracy.second_solver.history import Problem
+from ebtjax._accuracy.second_solver.system import Problem
 from ebtjax._engine.loop.outputs import choose_outputs
 from ebtjax._engine.refinement.ladder import Rung, settings_at
+from ebtjax._engine.run import curves_of
 from ebtjax._model.probe import blueprint_of
 
 from .draws import Draw
@@ -23,14 +24,14 @@ _FINER_WORK = 2**23  # slots times steps; a run that is twice as fine is made wh
 
 def reference_of(drawn: Draw, pieces: int, folder: Path | None = None) -> Reference:
     """The second solver takes most of the time, so its solutions can be kept in a folder."""
-    path = folder and folder / f"{drawn.seed}-{drawn.position}-{pieces}.json"
+    path = folder and folder / f"{drawn.structure}-{drawn.seed}-{drawn.position}-{pieces}.json"
     if path and path.exists():
         values, accuracies, used = json.loads(path.read_text(encoding="utf-8"))
         return Reference({name: np.array(x) for name, x in values.items()}, accuracies, used)
     problem = Problem(drawn.model, TIMES, {}, drawn.model.settings.cycle or 0)
-    found = reference_solution(
-        problem, choose_outputs(blueprint_of(drawn.model), None), _AIM, pieces
-    )
+    blueprint = blueprint_of(drawn.model)
+    names = [x for name in choose_outputs(blueprint, None) for x in blueprint.layout.columns(name)]
+    found = reference_solution(problem, names, _AIM, pieces)
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)
         values = {name: x.tolist() for name, x in found.values.items()}
@@ -49,5 +50,5 @@ def finer_run(drawn: Draw, settings: ebt.Settings) -> Reference:
         ebt.simulate(drawn.model, TIMES, settings=settings_at(settings, Rung(k, k)))
         for k in (0, rungs)
     )
-    values = {n: fine[n] + (fine[n] - coarse[n]) / (4**rungs - 1) for n in fine}
+    values = {n: fine[n] + (fine[n] - coarse[n]) / (4**rungs - 1) for n in curves_of(fine)}
     return Reference(values, {n: relative_error(fine[n], x) for n, x in values.items()}, 0)

@@ -17,16 +17,16 @@ BEAT = 0.25
 TIMES = np.arange(0.0, 8.5, 0.5)
 
 
-def _drawn(description: str) -> Any:
+def drawn(description: str) -> Any:
     return ebt.parameter(1.0, "", description)
 
 
-class _Breeder(ebt.Model):
+class Breeder(ebt.Model):
     """Births are continuous or yearly, and crowding bounds them."""
 
     births: str = ebt.option("pulsed", "kind of birth", choices=("pulsed", "continuous"))
-    eggs: float = _drawn("newborns per breeder and year")
-    harvest: float = _drawn("share taken by a pulse")
+    eggs: float = drawn("newborns per breeder and year")
+    harvest: float = drawn("share taken by a pulse")
 
     time_unit = "y"
     settings = ebt.Settings(cycle=0.1)
@@ -44,19 +44,19 @@ class _Breeder(ebt.Model):
         return [ebt.Pulse(every=1.0, offspring=self.clutch)] if self.births == "pulsed" else []
 
 
-class Ladder(_Breeder):
+class Ladder(Breeder):
     """Stages of age, short or long, with death rates far apart, a jump and a greatest age."""
 
-    hatching: float = _drawn("age at the end of the egg stage")
-    larval_time: float = _drawn("length of the larval stage")
-    pupal_time: float = _drawn("length of the pupal stage")
-    oldest: float = _drawn("greatest age")
-    mu_egg: float = _drawn("mortality of eggs")
-    mu_larva: float = _drawn("mortality of larvae")
-    mu_pupa: float = _drawn("mortality of pupae")
-    mu_adult: float = _drawn("mortality of adults")
-    feeding: float = _drawn("growth rate of larvae")
-    kept: float = _drawn("share of the mass that an adult keeps")
+    hatching: float = drawn("age at the end of the egg stage")
+    larval_time: float = drawn("length of the larval stage")
+    pupal_time: float = drawn("length of the pupal stage")
+    oldest: float = drawn("greatest age")
+    mu_egg: float = drawn("mortality of eggs")
+    mu_larva: float = drawn("mortality of larvae")
+    mu_pupa: float = drawn("mortality of pupae")
+    mu_adult: float = drawn("mortality of adults")
+    feeding: float = drawn("growth rate of larvae")
+    kept: float = drawn("share of the mass that an adult keeps")
 
     i_state = {"age": "y", "mass": ""}
     environment = {"larva_years": "", "pupa_years": "", "catch": ""}
@@ -103,18 +103,18 @@ class Ladder(_Breeder):
         return [*self.spawning(), collecting]
 
 
-class Seasons(_Breeder):
+class Seasons(Breeder):
     """Windows in the year, short or long: an open season, a one-way stage and a killing frost."""
 
-    opens: float = _drawn("time of year at which fishing opens")
-    open_time: float = _drawn("length of the open season")
-    spring: float = _drawn("time of year around which the young settle")
-    spring_time: float = _drawn("length of that window")
-    frost_time: float = _drawn("length of the frost that ends each year")
-    frail: float = _drawn("age from which the frost kills")
-    ripe: float = _drawn("age at maturity")
-    mu: float = _drawn("natural mortality")
-    fishing: float = _drawn("mortality in the open season")
+    opens: float = drawn("time of year at which fishing opens")
+    open_time: float = drawn("length of the open season")
+    spring: float = drawn("time of year around which the young settle")
+    spring_time: float = drawn("length of that window")
+    frost_time: float = drawn("length of the frost that ends each year")
+    frail: float = drawn("age from which the frost kills")
+    ripe: float = drawn("age at maturity")
+    mu: float = drawn("natural mortality")
+    fishing: float = drawn("mortality in the open season")
 
     i_state = {"age": "y"}
     environment = {"catch": "", "settled_years": ""}
@@ -169,20 +169,20 @@ class Seasons(_Breeder):
         return [ebt.Pulse(every=1.0, offset=2 * BEAT, survival=survival), *self.spawning()]
 
 
-class Shrinking(_Breeder):
+class Shrinking(Breeder):
     """Grazers that grow and shrink with their food, back and forth over thresholds of size."""
 
-    gamma: float = _drawn("growth rate constant")
-    adult_pace: float = _drawn("growth of adults, relative to that of others")
-    swing: float = _drawn("relative amplitude of the supply of food")
-    period: float = _drawn("its period")
-    medium: float = _drawn("size at the end of the first stage")
-    medium_range: float = _drawn("range of sizes in the second stage")
-    least: float = _drawn("size below which individuals die")
-    famine: float = _drawn("food below which they starve")
-    mu: float = _drawn("background mortality")
-    mu_medium: float = _drawn("extra mortality in the second stage")
-    mu_hungry: float = _drawn("extra mortality in a famine")
+    gamma: float = drawn("growth rate constant")
+    adult_pace: float = drawn("growth of adults, relative to that of others")
+    swing: float = drawn("relative amplitude of the supply of food")
+    period: float = drawn("its period")
+    medium: float = drawn("size at the end of the first stage")
+    medium_range: float = drawn("range of sizes in the second stage")
+    least: float = drawn("size below which individuals die")
+    famine: float = drawn("food below which they starve")
+    mu: float = drawn("background mortality")
+    mu_medium: float = drawn("extra mortality in the second stage")
+    mu_hungry: float = drawn("extra mortality in a famine")
 
     i_state = {"size": ""}
     environment = {"food": "", "medium_years": ""}
@@ -305,16 +305,16 @@ class Migration(ebt.Model):
     """Two populations and states at birth, a wide start, steep mortality and a limit of size."""
 
     births: str = ebt.option("pulsed", "kind of birth", choices=("pulsed", "continuous"))
-    eggs: float = _drawn("newborns per unit of size and year")
-    gamma: float = _drawn("growth rate constant")
-    large_egg: float = _drawn("the larger size at birth")
-    smolt_size: float = _drawn("size at smolting")
-    kept: float = _drawn("share of the size that a smolt keeps")
-    leaving: float = _drawn("share of smolts that go to sea each year")
-    largest: float = _drawn("size at which fish die; they grow towards 2")
-    mu: float = _drawn("background mortality")
-    mu_fry: float = _drawn("extra mortality of the smallest")
-    fry_range: float = _drawn("range of sizes over which it fades")
+    eggs: float = drawn("newborns per unit of size and year")
+    gamma: float = drawn("growth rate constant")
+    large_egg: float = drawn("the larger size at birth")
+    smolt_size: float = drawn("size at smolting")
+    kept: float = drawn("share of the size that a smolt keeps")
+    leaving: float = drawn("share of smolts that go to sea each year")
+    largest: float = drawn("size at which fish die; they grow towards 2")
+    mu: float = drawn("background mortality")
+    mu_fry: float = drawn("extra mortality of the smallest")
+    fry_range: float = drawn("range of sizes over which it fades")
 
     environment = {"mass_years": ""}
     time_unit = "y"

@@ -10,8 +10,10 @@ import ebtjax as ebt
 from ebtjax._accuracy.cross_check import CrossCheck, held_against
 from ebtjax._accuracy.measures import relative_error
 from ebtjax._accuracy.second_solver.extrapolation import reference_solution
-from ebtjax._accuracy.second_solver.history import Problem
+from ebtjax._accuracy.second_solver.system import Problem
+from ebtjax._engine.run import curves_of
 from ebtjax._model.model import with_values
+from ebtjax._model.probe import blueprint_of
 
 from .draws import Draw
 from .references import finer_run, reference_of
@@ -64,14 +66,14 @@ def judge_values(
             found = reference_of(drawn, pieces, kept_in)
         except ebt.SolverError:
             break
-        findings = _findings(held_against(run, found, run.keys(), allowed))
+        findings = _findings(held_against(run, found, curves_of(run), allowed))
         verdict = _verdict(findings, allowed)
         # Two methods seldom agree closely by chance, however cautious the estimate of accuracy.
         is_clear = all(error + min(error, doubt) < allowed for error, doubt, _ in findings)
         if is_clear or verdict.outcome == "wrong" or not found.pieces:
             break
     if verdict.outcome == "undecided":
-        finer = held_against(run, finer_run(drawn, run.settings), run.keys(), allowed)
+        finer = held_against(run, finer_run(drawn, run.settings), curves_of(run), allowed)
         verdict = _verdict(_findings(finer), allowed)._replace(judge="finer run")
     if verdict.outcome == "wrong" and _jumps_nearby(drawn, run, verdict.error):
         verdict = verdict._replace(outcome="on an edge")
@@ -87,7 +89,9 @@ def _jumps_nearby(drawn: Draw, run: ebt.Run, error: float) -> bool:
         reference_of(drawn._replace(model=_moved(drawn, side * _EDGE)), _FEW_PIECES).values
         for side in (-1, 1)
     )
-    return max(relative_error(below[name], above[name]) for name in run) > max(error / 2, _JUMP)
+    return max(relative_error(below[name], above[name]) for name in curves_of(run)) > max(
+        error / 2, _JUMP
+    )
 
 
 def _moved(drawn: Draw, distance: Any) -> ebt.Model:
@@ -100,7 +104,8 @@ def judge_gradient(drawn: Draw, max_pieces: int = MAX_PIECES, **options: Any) ->
 
     The variables of the environment sum over time, so they do not jump when a cohort changes stage.
     """
-    names = list(drawn.model.environment)
+    layout = blueprint_of(drawn.model).layout
+    names = [column for name in layout.variables for column in layout.columns(name)]
 
     def engine(distance: Any) -> tuple[dict[str, Any], ebt.Run]:
         run = ebt.simulate(_moved(drawn, distance), TIMES, check=False, **options)

@@ -7,8 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._engine.run import Run
+from .._data.calendars import check_calendars
+from .._data.long import long_columns, spelled_as, widened
+from .._data.observed import refuse_ambiguous_text, without_r_marks
+from .._engine.run import Run, curves_of
 from .._errors import InputError, SolverError, mention, unknown_name
+from .._model.model import Model
 from .measures import relative_error
 
 if TYPE_CHECKING:
@@ -86,7 +90,8 @@ def compare(run: Run, table: Any, *, columns: Mapping[str, str] | None = None) -
     last counts, as the state after a pulse. Missing values are left out.
 
     Args:
-        table: a DataFrame or a dict of columns with one called "time", or another run.
+        table: a DataFrame or a dict of columns with one called "time", or another run. It may be
+            long, with a column that names the outputs and one of values.
         columns: the table's name for each output that it calls differently, and for "time".
     """
     _check_run(run)
@@ -105,6 +110,19 @@ def compare(run: Run, table: Any, *, columns: Mapping[str, str] | None = None) -
     return Comparison(type(run.model).__name__, run.units["time"], pairs, tuple(notes))
 
 
+def check_table(model: Model, table: Any) -> None:
+    """Refuse a table that no single run of the model can be held against."""
+    check_calendars(model, table)
+    name = getattr(table, "attrs", {}).get("parameter")
+    if name and name in table and len(np.unique(table[name])) > 1:
+        raise InputError(
+            "The table is of a bifurcation run, in which a parameter changes. Draw it with the "
+            "attractors, as in "
+            + mention("beside attractors", "plot.attractors(result, beside=table)")
+            + "."
+        )
+
+
 def _check_run(run: Any) -> None:
     if not isinstance(run, Run) or np.ndim(run.status):
         raise InputError("compare takes one run: from ebt.simulate, or runs.member(0).")
@@ -121,11 +139,15 @@ def _columns(
             "compare takes a DataFrame or a dict of columns. Read a file with "
             "ebtjax.io.read_table, or EBTtool's output with ebtjax.io.read_out."
         )
-    headers = list(table.keys())
+    outputs = curves_of(run)
     if isinstance(table, Run):
         _check_run(table)
-        headers = ["time", *(name for name in headers if np.ndim(table[name]) == 1)]
-    outputs = [name for name in run if np.ndim(run[name]) == 1]
+        headers = ["time", *curves_of(table)]
+    else:
+        check_table(run.model, table)
+        names = [renamed.get(name, name) for name in outputs]
+        table = _in_columns(table, names, renamed.get("time", "time"))
+        headers = list(table.keys())
     for name, header in renamed.items():
         if name not in ("time", *outputs):
             raise InputError(f"columns: {unknown_name('output', name, outputs)}")
@@ -146,10 +168,30 @@ def _columns(
     return found, [str(header) for header in free if header not in chosen.values()]
 
 
+def _in_columns(table: Any, names: list[str], time: str) -> Any:
+    columns = {header: table[header] for header in list(table.keys())}
+    found = long_columns(columns, lambda label: spelled_as(label, names) in names, [time])
+    if found is None or time not in columns:
+        return table
+    times, labels = _numbers(columns[time], time), np.asarray(columns[found.variable], str)
+    for label in np.unique(labels):  # sorting the rows would hide that there are several runs
+        _check_times(times[labels == label])
+    return widened(columns, found, names, keys=[time])
+
+
+def _check_times(times: np.ndarray) -> None:
+    if not np.isfinite(times).all() or np.any(np.diff(times) < 0):
+        raise InputError(
+            "The table's times must be finite and must not turn back. If it holds several runs "
+            "or members, pick one."
+        )
+
+
 def _numbers(column: Any, header: str) -> np.ndarray:
+    refuse_ambiguous_text(column, header)
     try:
         if np.asarray(column).dtype.kind not in "mM" and np.ndim(column) == 1:
-            return np.asarray(column, float)
+            return np.asarray(without_r_marks(column), float)
     except (TypeError, ValueError):
         pass
     raise InputError(f"The column {header} must hold plain numbers, one for each time.")
@@ -157,11 +199,7 @@ def _numbers(column: Any, header: str) -> np.ndarray:
 
 def _line_up(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The rows of the table and the positions in the run that are at the same time."""
-    if not np.isfinite(theirs).all() or np.any(np.diff(theirs) < 0):
-        raise InputError(
-            "The table's times must be finite and must not turn back. If it holds several runs "
-            "or members, pick one."
-        )
+    _check_times(theirs)
     last = np.flatnonzero(np.diff(theirs, append=np.inf) > 0)
     nearest = np.searchsorted((ours[:-1] + ours[1:]) / 2, theirs[last])
     offsets = np.abs(ours[nearest] - theirs[last])

@@ -11,7 +11,7 @@ import numpy as np
 from .._engine.loop.legs import run_in_legs
 from .._engine.plan import Plan
 from .._engine.refinement.ladder import Ladder, Rung, checked_max_error, settings_at
-from .._engine.run import Run, RunInfo, run_fields
+from .._engine.run import Run, RunInfo, curves_of, run_fields
 from .._engine.simulate import simulate, without_settings
 from .._errors import InputError, SolverError, advice
 from .._model.model import Model
@@ -214,7 +214,7 @@ class _Runs:
                 + ", so its error cannot be estimated. "
                 + run.message
             )
-        values = {name: np.asarray(run[name], float) for name in run}
+        values = {name: np.asarray(run[name], float) for name in curves_of(run)}
         for name in (name for name, x in values.items() if not np.isfinite(x).all()):
             raise SolverError(
                 advice(f"{name} is not finite at some times. Leave it out of `outputs=`.")

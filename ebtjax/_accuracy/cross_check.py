@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .._engine.run import Run
+from .._engine.run import Run, curves_of
 from .._engine.simulate import simulate
 from .._engine.state import State
 from .._errors import InputError, UnknownNameError, advice, check_count, unknown_name
@@ -19,14 +19,14 @@ from .._model.probe import blueprint_of
 from .._model.settings import Settings
 from .._text import aligned, listed, paragraph
 from .second_solver.extrapolation import Reference, reference_solution
-from .second_solver.history import FEWEST_PIECES, Problem
+from .second_solver.system import FEWEST_PIECES, Problem
 
 if TYPE_CHECKING:
     import pandas
 
 _AIM = 0.1  # of max_error: the accuracy at which the second solver stops refining
 _MOST_PIECES = 4096
-_MOST_PIECES_IN_PAIRS = 384  # where an interaction costs a matrix of all pairs
+_MOST_COSTLY_PIECES = 384  # where each meets all others, or sets off pulses of its own
 
 
 class _Outputs(dict[str, np.ndarray]):
@@ -169,7 +169,8 @@ def cross_check(
             refined to it, unless the call states a cycle.
         outputs: those to judge; by default all.
         max_pieces: refining stops before the small pulses, and the slices of cohorts with a width,
-            exceed this number: by default 4096, or 384 with a two-sided interaction.
+            exceed this number: by default 4096, and fewer with flows, many species, a two-sided
+            interaction or pulses that individuals set off.
         options: any others of `simulate`, such as `cycle`, `capacity` and `seed`.
     """
     if max_error is not None and not (isinstance(max_error, Real) and 0 < max_error < 1):
@@ -178,7 +179,7 @@ def cross_check(
             + f"such as 1e-3, not {max_error!r}."
         )
     if max_pieces is not None:
-        check_count("max_pieces", max_pieces)
+        max_pieces = check_count("max_pieces", max_pieces)
     if is_traced((model, start, options, jax.numpy.zeros(()))):
         raise InputError("A cross-check cannot run under jit, vmap or grad. Call it outside them.")
     options.setdefault("check", False)
@@ -186,7 +187,7 @@ def cross_check(
         options["max_error"] = max_error
     run = simulate(model, times, start=start, outputs=outputs, **options)
     histogram = options.get("histogram") or {}
-    names = [n for n in run if np.ndim(run[n]) == 1] + [f"{n}_histogram" for n in histogram]
+    names = curves_of(run) + [f"{n}_histogram" for n in histogram]
     if not names:
         raise InputError("outputs must name at least one output to judge.")
     if max_error is None:
@@ -206,6 +207,8 @@ def cross_check(
 
 def held_against(run: Run, found: Reference, names: list[str], max_error: float) -> CrossCheck:
     reference = _Outputs({name: found.values[name] for name in names})
+    for output in filter(run.species, run.keys()):
+        reference[output] = np.stack([found.values[n] for n in curves_of(run, [output])], axis=-1)
     accuracies = {name: float(found.accuracies[name]) for name in names}
     scales = _scales(run.model, found.values)
     return CrossCheck(run, reference, accuracies, max_error, found.pieces, scales)
@@ -214,16 +217,21 @@ def held_against(run: Run, found: Reference, names: list[str], max_error: float)
 def _scales(model: Model, values: Mapping[str, np.ndarray]) -> dict[str, float]:
     """Each output's largest magnitude. An empty stage is measured by its population."""
     scales = {n: float(np.abs(x[np.isfinite(x)]).max(initial=0.0)) for n, x in values.items()}
-    layout = blueprint_of(model).layout
+    blueprint = blueprint_of(model)
+    layout = blueprint.layout
     for name, source in layout.sources.items():
-        if source.stage is not None and scales[name] == 0:
-            population = layout.populations[str(source.population)]
-            scales[name] = scales[population.qualified(source.method or "number")]
+        if source.stage is not None:
+            whole, least = layout.whole_of(name), blueprint.least_stage(str(source.population))
+            for part, column in zip(layout.columns(name), layout.columns(whole), strict=True):
+                scales[part] = max(scales[part], least * scales[column]) or scales[column]
     return scales
 
 
 def _most_pieces(model: Model) -> int:
-    populations = blueprint_of(model).layout.populations.values()
-    quantities = [q for population in populations for q in population.quantities.values()]
-    has_pairs = any(q.kind == "interaction" and q.ranked_by is None for q in quantities)
-    return _MOST_PIECES_IN_PAIRS if has_pairs else _MOST_PIECES
+    blueprint = blueprint_of(model)
+    layouts = blueprint.layout.populations.values()
+    has_pairs = any(q.is_two_sided for own in layouts for q in own.quantities.values())
+    if has_pairs or any(own.positions("trigger") for own in layouts):
+        return _MOST_COSTLY_PIECES
+    species = max((len(own.species) for own in layouts), default=0) or 1
+    return _MOST_PIECES // species // (4 if blueprint.entered else 1)

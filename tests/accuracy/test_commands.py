@@ -13,7 +13,8 @@ STOCK = 1000 / (1 + np.exp(-0.5 * TIMES) * 2 / 3)
 
 def test_verify_prints_error_and_order(capsys):
     assert main(["verify", "harvested-logistic"]) == 0
-    name, error, _, order, result = capsys.readouterr().out.splitlines()[-1].split()[:5]
+    name, error, _, order, result, *against = capsys.readouterr().out.splitlines()[-1].split()
+    assert against[-2:] == ["with", "h=0.4"]
     assert (name, order, result) == ("harvested-logistic", "3.0", "ok")
     assert float(error) < 1e-6
 

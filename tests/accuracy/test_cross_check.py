@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import ebtjax as ebt
 from ebtjax._accuracy.second_solver.extrapolation import reference_solution
-from ebtjax._accuracy.second_solver.history import Problem
+from ebtjax._accuracy.second_solver.system import Problem
 from ebtjax._cli import main
 from ebtjax.models import HarvestedLogistic
 

@@ -1,4 +1,4 @@
-"""What the model says of its start and its pulses, as arrays."""
+"""What the model says of its start, pulses and flows, as arrays."""
 
 import functools
 from collections.abc import Mapping
@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 
 from ..._model.blueprint import Blueprint
-from ..._model.calling import call_or_value
 from ..._model.forcing import Clock
 from ..._model.numbers import nearby_decimal
 from ..._model.rules import VALUE
@@ -32,11 +31,29 @@ def completed_start(
     return {name: start[name] for name in layout.variables}, cohorts
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def pulse_times(blueprint: Blueprint, given: Given, time: Any) -> list[dict[str, Any]]:
+    """`Pulse.times` of each, with a first axis if its population has many species."""
+    rules = blueprint.rules(given.model, Clock(time, given.forcing_time, given.key))
+    return [rules.pulse_times(position) for position in range(len(blueprint.pulses))]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def flow_arrivals(blueprint: Blueprint, given: Given, world: World) -> dict[tuple[str, int], Any]:
+    """By population and flow, the i-states with which those of each group would arrive."""
+    instant = Instant(blueprint, given, world)
+    return {
+        (name, k): instant.arrival(name, ("flow arrival", k), own.state)
+        for name, own in world.groups.items()
+        for k in own.flowed
+    }
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def pulse_effects(
-    blueprint: Blueprint, position: int, given: Given, world: World
+    blueprint: Blueprint, position: int, given: Given, world: World, who: Any
 ) -> dict[str, Any]:
-    """All that a pulse does, judged from the world just before it."""
+    """All that a pulse does to the groups `who`, judged from the world just before it."""
     groups = {}
     for name, own in world.groups.items():  # a pulse may test `i.age == 3`
         ages = {n: nearby_decimal(own.state[n]) for n in blueprint.populations[name].clocks}
@@ -54,17 +71,17 @@ def pulse_effects(
     def fraction(kind: str, default: float) -> Any:
         if getattr(pulse, kind) is None:
             return jnp.full_like(groups[name].founded, default)
-        return instant.apply(name, (kind, position))[VALUE]
+        return jnp.where(who, instant.apply(name, (kind, position))[VALUE], default)
 
-    staying = (
-        groups[name].state if pulse.change is None else instant.apply(name, ("change", position))
-    )
-    moving = {} if pulse.to is None else instant.arrival(name, position, staying)
-    effects["individuals"] = (fraction("survival", 1.0), fraction("move", 0.0), staying, moving)
-    born = {} if pulse.offspring is None else instant.newborns(name, ("offspring", position))
+    staying = groups[name].state
+    if pulse.change is not None:
+        changed = instant.apply(name, ("change", position))
+        staying = {n: jnp.where(who, changed[n], x) for n, x in staying.items()}
+    moving = {} if pulse.move is None else instant.arrival(name, ("arrival", position), staying)
+    survival = fraction("survival", 1.0) * fraction("divide", 1.0)
+    effects["individuals"] = (survival, fraction("move", 0.0), staying, moving)
+    born = {} if pulse.offspring is None else instant.newborns(name, ("offspring", position), who)
     effects["offspring"] = {target: instant.by_birth_state(target, [born]) for target, _ in born}
     if pulse.stock is not None:
-        stocked = call_or_value("A Pulse's stock", pulse.stock, instant.env(name))
-        layout = blueprint.layout.populations[name]
-        effects["stock"] = cohort_columns(layout, stocked, "A Pulse's stock")
+        effects["stock"] = instant.rules.stock(position, instant.env(name))
     return effects

@@ -21,7 +21,8 @@ import jax
 import numpy as np
 
 from ..._errors import SolverError
-from .history import FEWEST_PIECES, Problem, Solution, solve
+from .history import Solution, solve
+from .system import FEWEST_PIECES, Problem
 
 _RTOL, _TIGHT_RTOL = 1e-8, 1e-10
 _RUNS = 3  # two extrapolations, to hold against each other

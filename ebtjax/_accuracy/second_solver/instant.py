@@ -11,12 +11,15 @@ from ..._model.blueprint import Blueprint
 from ..._model.forcing import Clock
 from ..._model.model import Model
 from ..._model.numbers import rounding_margin
-from ..._model.rules import FECUNDITY, VALUE, Rule
+from ..._model.rules import FECUNDITY, VALUE, PopulationRules, Rule
+from ..._model.species import SPECIES
 from ..._model.stages import Stage
 from ..._model.views import Case, View
+from .feeding import weighted_sums
 from .groups import World
 
 Columns = dict[Any, Any]
+_MOST_PAIRS = 384**2  # of predator and prey that are taken one by one
 
 
 class Given(NamedTuple):
@@ -44,7 +47,7 @@ class Instant:
     def value(self, name: str) -> Array:
         """Any value of `env`, by its full name."""
         if name not in self._known:
-            self._known[name] = jnp.asarray(self._compute(name), float)
+            self._known[name] = jnp.full(self.layout.shape(name), self._compute(name), float)
         return self._known[name]
 
     def outputs(self) -> dict[str, Array]:
@@ -62,23 +65,31 @@ class Instant:
             otherwise=state if rule[0] in ("jump", "change") else None,
         )
 
-    def arrival(self, population: str, position: int, staying: Columns) -> Columns:
-        """The i-states of those whom a pulse moves, which are otherwise as in `staying`."""
+    def arrival(self, population: str, rule: Rule, staying: Columns) -> Columns:
+        """The i-states of those who move, which are otherwise as in `staying`."""
         rules, env = self.rules.populations[population], self.env(population)
-        rule = ("arrival", position)
         return self._each(
             population, lambda i: rules.apply(rule, i, env), state=staying, otherwise=staying
         )
 
     def summed(self, population: str, each: Any, among: Any = True) -> Array:
-        """The sum over individuals, along the first axis of `each`."""
+        """The sum over individuals; of many species, over those of each."""
+        terms, layout = self._terms(population, each, among), self.layout.populations[population]
+        if not layout.species:
+            return jnp.sum(terms)
+        species = self.world.groups[population].state[SPECIES].astype(int)
+        return jax.ops.segment_sum(terms, species, len(layout.species))
+
+    def _terms(self, population: str, each: Any, among: Any = True) -> Array:
+        """What each group adds to a sum, along the first axis of `each`."""
         counted = self.world.groups[population].alive & among & (self.numbers[population] != 0)
         terms = _leading(self.numbers[population], each) * each
-        return jnp.sum(jnp.where(_leading(counted, each), terms, 0.0), axis=0)
+        return jnp.where(_leading(counted, each), terms, 0.0)
 
-    def newborns(self, population: str, rule: Rule) -> Columns:
+    def newborns(self, population: str, rule: Rule, among: Any = True) -> Columns:
         """All offspring of one population, by their population and state at birth."""
-        return {key: self.summed(population, x) for key, x in self.apply(population, rule).items()}
+        each = self.apply(population, rule)
+        return {key: self.summed(population, x, among) for key, x in each.items()}
 
     def birth_rates(self, population: str) -> Array:
         """Newborns per unit of time, for each state at birth."""
@@ -91,12 +102,22 @@ class Instant:
         return self.by_birth_state(population, self._known["births",])
 
     def by_birth_state(self, population: str, sources: list[Columns]) -> Array:
-        states = range(self.blueprint.populations[population].birth_states)
-        return jnp.array([sum(s.get((population, k), 0.0) for s in sources) for k in states], float)
+        own = self.blueprint.populations[population]
+
+        def newborns(state: int) -> Any:
+            numbers = [source.get((population, state), 0.0) for source in sources]
+            return sum(numbers if own.layout.species else map(jnp.sum, numbers))
+
+        return self._in_rows(population, [newborns(k) for k in range(own.own_birth_states)])
 
     def birth_states(self, population: str) -> Columns:
         states = self.rules.populations[population].birth(self.env(population))
-        return {name: jnp.array([state[name] for state in states], float) for name in states[0]}
+        return {n: self._in_rows(population, [state[n] for state in states]) for n in states[0]}
+
+    def _in_rows(self, population: str, by_birth_state: list[Any]) -> Array:
+        """A row for each species and state at birth."""
+        count = len(self.layout.populations[population].species) or 1
+        return jnp.stack([jnp.full(count, x, float) for x in by_birth_state], axis=1).ravel()
 
     def _compute(self, name: str) -> Any:
         source = self.layout.sources[name]
@@ -104,7 +125,7 @@ class Instant:
         if source.kind == "derived":
             return self.rules.derived(name, self.value)
         if source.kind == "births":
-            return jnp.sum(self.birth_rates(population))
+            return self.birth_rates(population).reshape(*self.layout.shape(name), -1).sum(axis=-1)
         each = 1.0 if source.method is None else self._quantity(population, source.method)
         among = source.stage is None or self.world.groups[population].stage == source.stage
         return self.summed(population, each, among)
@@ -123,12 +144,14 @@ class Instant:
     def _interaction(self, population: str, name: str, source: str) -> Array:
         rules, env = self.rules.populations[population], self.env(population)
         declared = rules.layout.quantities[name]
+        if declared.sized_by:
+            return self._feeding(population, name, source)
         if declared.ranked_by is None:
 
             def on_everyone(other: View) -> Columns:
                 return self._each(population, lambda i: {VALUE: rules.pair(name, i, other, env)})
 
-            return self.summed(source, self._each(source, on_everyone)[VALUE])
+            return jnp.sum(self._terms(source, self._each(source, on_everyone)[VALUE]), axis=0)
         each = self._each(source, lambda other: {VALUE: rules.pair(name, None, other, env)})[VALUE]
         amounts = jnp.where(self.world.groups[source].alive, self.numbers[source] * each, 0.0)
         own, theirs = (
@@ -140,6 +163,39 @@ class Instant:
         # The mean of the sums without and with one's equals counts half of them.
         without, within = (jnp.searchsorted(theirs[order], own, side=s) for s in ("left", "right"))
         return (ahead[without] + ahead[within]) / 2
+
+    def _feeding(self, population: str, name: str, source: str) -> Array:
+        """The sum over one population of prey or predators, for each pair of species."""
+        rules, others = (self.rules.populations[n] for n in (population, source))
+        env, declared = self.env(population), rules.layout.quantities[name]
+        own, theirs = (self.world.groups[n] for n in (population, source))
+        sizes = [
+            jnp.where(g.alive, g.state[str(declared.sized_by)], jnp.nan) for g in (own, theirs)
+        ]
+        everyone = jnp.concatenate(sizes)
+        span = jnp.nan_to_num(jnp.stack([jnp.nanmin(everyone), jnp.nanmax(everyone)]), nan=1.0)
+        own_size, their_size = (jnp.nan_to_num(x, nan=1.0) for x in sizes)
+
+        def sums(predator: PopulationRules, amounts: Array) -> Array:
+            def weight(ratio: Array) -> Array:
+                return predator.preference(declared.kernel, ratio**-declared.sign)
+
+            if own_size.size * their_size.size > _MOST_PAIRS:
+                return weighted_sums(weight, own_size, their_size, amounts, span)
+            return jax.vmap(jax.vmap(weight))(own_size[:, None] / their_size[None]) @ amounts
+
+        def felt_by(one: PopulationRules) -> Array:
+            each = self._each(source, lambda x: {VALUE: one.pair(name, None, x, one.own(env))})
+            amounts = self._terms(source, each[VALUE])
+            if declared.sign < 0 or not others.has_many:
+                return sums(one if declared.sign < 0 else others, amounts)
+            kinds = theirs.state[SPECIES]
+            return others.by_species(lambda x: sums(x, amounts * (kinds == x.species))).sum(axis=0)
+
+        felt = rules.by_species(felt_by)
+        if rules.has_many:
+            return felt[own.state[SPECIES].astype(int), jnp.arange(own_size.size)]
+        return felt
 
     def _each(
         self,
@@ -190,9 +246,10 @@ class Instant:
         """
         groups = self.world.groups[population]
         state = dict(groups.state)
-        for k, threshold in enumerate(self.rules.populations[population].thresholds):
+        rules = self.rules.populations[population]
+        for k, threshold in enumerate(rules.thresholds):
             if isinstance(threshold, Stage) and threshold.on in state:
-                x, level = state[str(threshold.on)], threshold.level
+                x, level = state[str(threshold.on)], rules.level(k, state)
                 borders = (groups.stage == k) | ((groups.stage == k + 1) & (not threshold.for_good))
                 is_near = jnp.abs(x - level) <= 2 * rounding_margin() * jnp.abs(level)
                 is_above = (groups.stage > k) == (threshold.sign > 0)

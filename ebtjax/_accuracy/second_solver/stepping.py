@@ -5,6 +5,8 @@ Between events each group g keeps its stage and conditions, and
     dx_g/dt = growth(x_g, E)       dH_g/dt = mortality(x_g, E)       n_g = founded_g exp(-H_g)
     dE/dt = dynamics(E)            dB/dt = inflow(E) + sum of n_g fecundity(x_g, E).
 
+Flows add to the mortality, and each group counts those who have taken them.
+
 The method is the adaptive Runge-Kutta pair of Dormand and Prince, of orders 5 and 4, with the
 coefficients and the quartic interpolant of SciPy's RK45.
 """
@@ -20,8 +22,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ..._model.blueprint import Blueprint
-from ..._model.rules import GROWTH, MORTALITY, VALUE
-from .events import overshoots, settled
+from ..._model.rules import GROWTH, VALUE
+from .events import alarms, due_crossings, due_pulses, overshoots, settled
 from .groups import World
 from .instant import Given, Instant
 from .staircase import Crossings, noted
@@ -68,18 +70,29 @@ def advance(
     world: World,
     progress: Progress,
     stop: Any,
-) -> tuple[World, Progress, Array, dict[str, Any]]:
-    """The world at `stop` or where it failed, its outputs by sorted name, and states at birth."""
+) -> tuple[World, Progress, Array, dict[str, Any], dict[int, Array]]:
+    """The world at `stop`, or where it failed or a pulse was set off. Then its outputs by sorted
+    name, the states at birth, and the pulses that are due."""
+
+    def goes_on(loop: _Loop) -> Array:
+        is_due = jnp.any(_flat(due_pulses(blueprint, given, loop.world)))
+        return (loop.world.time < stop) & ~loop.failed & (loop.steps < MOST_STEPS) & ~is_due
+
     world = settled(blueprint, given, world)
-    none = jnp.zeros_like(_flat(overshoots(blueprint, given, world)), bool)
+    none = jnp.zeros_like(_all_overshoots(blueprint, given, world), bool)
     loop = jax.lax.while_loop(
-        lambda loop: (loop.world.time < stop) & ~loop.failed & (loop.steps < MOST_STEPS),
+        goes_on,
         functools.partial(_try_step, blueprint, given, control, stop),
         _Loop(world, progress, none, repeats=0, steps=0, failed=False),
     )
     instant = Instant(blueprint, given, loop.world)
     at_birth = {name: instant.birth_states(name) for name in world.groups}
-    return loop.world, loop.progress, _outputs(blueprint, given, loop.world), at_birth
+    outputs = _outputs(blueprint, given, loop.world)
+    return loop.world, loop.progress, outputs, at_birth, due_pulses(blueprint, given, loop.world)
+
+
+def _all_overshoots(blueprint: Blueprint, given: Given, world: World) -> Array:
+    return _flat((overshoots(blueprint, given, world), alarms(blueprint, given, world)))
 
 
 def _try_step(
@@ -96,7 +109,7 @@ def _try_step(
     is_accurate = (error <= 1) | (is_finite & is_shortest)
 
     def overshoot(share: Any) -> Array:
-        return _flat(overshoots(blueprint, given, world_at(share)))
+        return _all_overshoots(blueprint, given, world_at(share))
 
     locates = is_accurate & ~is_blind
     before, share, crossed = _first_event(overshoot, control.shortest / length, locates)
@@ -135,15 +148,18 @@ def _runge_kutta(
     """The world at any share of one step, and the step's largest relative error."""
     from scipy.integrate import RK45
 
-    moving = {name: (groups.hazard, groups.state) for name, groups in world.groups.items()}
+    moving = {name: (g.hazard, g.flowed, g.state) for name, g in world.groups.items()}
     first, unravel = ravel_pytree((world.environment, world.births, moving))
     length = end - world.time
 
     def as_world(share: Any, y: Array) -> World:
         environment, births, moving = unravel(y)
-        groups = {n: world.groups[n]._replace(hazard=h, state=x) for n, (h, x) in moving.items()}
+        groups = {
+            name: world.groups[name]._replace(hazard=hazard, flowed=flowed, state=state)
+            for name, (hazard, flowed, state) in moving.items()
+        }
         time = jnp.where(share == 1, end, world.time + share * length)
-        return World(time, environment, births, groups)
+        return World(time, environment, births, groups, world.armed)
 
     # The seventh slope is taken at the step's result.
     weights = np.zeros((7, 7))
@@ -172,7 +188,9 @@ def _rates(instant: Instant) -> Any:
     births, moving = {}, {}
     for name, groups in instant.world.groups.items():
         growth = dict.fromkeys(groups.state, 0.0) | instant.apply(name, GROWTH)
-        rates = (instant.apply(name, MORTALITY)[VALUE], growth)
+        loss, number = instant.blueprint.populations[name].loss, instant.numbers[name]
+        flows = {k: number * instant.apply(name, ("flow", k))[VALUE] for k in groups.flowed}
+        rates = (instant.apply(name, loss)[VALUE], flows, growth)
         moving[name] = jax.tree.map(functools.partial(_where_alive, groups.alive), rates)
         births[name] = instant.birth_rates(name)
     return instant.rules.dynamics(instant.env()), births, moving
@@ -189,8 +207,9 @@ def _least_scales(world: World) -> Any:
         number = jnp.sum(_where_alive(groups.alive, groups.founded * jnp.exp(-groups.hazard)))
         births[name] = jnp.full_like(world.births[name], _SMALL * jnp.abs(number))
         sizes = {n: jnp.full_like(x, _SMALL * jnp.max(jnp.abs(x))) for n, x in groups.state.items()}
-        moving[name] = (jnp.ones_like(groups.hazard), sizes)
-    return dict.fromkeys(world.environment, 0.0), births, moving
+        flowed = {k: jnp.full_like(x, _SMALL * jnp.abs(number)) for k, x in groups.flowed.items()}
+        moving[name] = (jnp.ones_like(groups.hazard), flowed, sizes)
+    return jax.tree.map(jnp.zeros_like, world.environment), births, moving
 
 
 def _first_event(
@@ -244,7 +263,7 @@ def _may_hide_event(overshoot: Callable[[Any], Array], share: Any) -> Array:
 def _noted(
     blueprint: Blueprint, given: Given, before: World, after: World, crossings: Crossings
 ) -> Crossings:
-    due = {key: x > 0 for key, x in overshoots(blueprint, given, before).items()}
+    due = due_crossings(blueprint, given, before)
     if not due:
         return crossings
 
