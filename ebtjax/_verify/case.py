@@ -1,21 +1,22 @@
 """One check of a built-in model against an answer that ebtjax did not compute."""
 
+import dataclasses
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from .._accuracy.measures import Series, observed_order, worst_error
 from .._engine.plan import make_plan
+from .._engine.run import curves_of
 from .._engine.simulate import simulate
 from .._model.model import Model
 
 _ROWS = 4  # output rows between two times of the answer; see Case.run
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Finding:
     """`order` is NaN where only rounding errors are left. `failure` is empty if all is well."""
 
@@ -24,7 +25,7 @@ class Finding:
     failure: str
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Case:
     """A model at its default settings, and what it should give at 0, `every`, ..., `until`.
 
@@ -34,6 +35,7 @@ class Case:
         summary: of the outputs at those times; what to hold against the answer.
         bound: the largest error that passes.
         least_order: the lowest observed order that passes.
+        start: by default the model's own.
         is_rough: the answer is too rough to show an order, so three runs are compared instead.
     """
 
@@ -46,10 +48,19 @@ class Case:
     bound: float
     least_order: float | None = None
     is_rough: bool = False
+    start: Mapping[str, Any] | None = None
 
     @property
     def times(self) -> np.ndarray:
         return self.every * np.arange(round(self.until / self.every) + 1)
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        """The model's numbers and options that are not its defaults."""
+        default = type(self.model)()
+        values = {own.name: getattr(self.model, own.name) for own in dataclasses.fields(default)}
+        plain = {name: x for name, x in values.items() if isinstance(x, int | float | str)}
+        return {name: x for name, x in plain.items() if np.any(x != getattr(default, name))}
 
     def run(self, model: Model | None = None, *, coarser: int = 1) -> Series:
         """The outputs at `times`, with a cycle `coarser` times the default. Failures are NaN.
@@ -64,9 +75,9 @@ class Case:
             options |= {"cycle": coarser * (model.settings.cycle or 0), "tolerance": math.inf}
             # Steps that adapt must coarsen too.
             options["step_error"] = coarser**3 * make_plan(model, rows).settings.allowed_step_error
-        run = simulate(model, rows, check=False, **options)
+        run = simulate(model, rows, start=self.start, check=False, **options)
         kept = slice(0, _ROWS // coarser * (len(self.times) - 1) + 1, _ROWS // coarser)
-        outputs = {name: np.asarray(run[name])[kept] for name in ("time", *run)}
+        outputs = {name: np.asarray(run[name])[kept] for name in ("time", *curves_of(run))}
         return outputs | {"message": run.message}
 
     def examine(self) -> Finding:

@@ -1,4 +1,4 @@
-"""Every built-in model but the salmon, against published figures, closed forms and SciPy."""
+"""Most built-in models, against published figures, closed forms and SciPy."""
 
 import math
 

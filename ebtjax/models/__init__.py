@@ -7,7 +7,10 @@ from ._blowfly import Blowfly
 from ._chinook import Chinook, ChinookFood, ChinookSize
 from ._coho import Coho, CohoNursery
 from ._daphnia import Daphnia
+from ._deb import StandardDEB
+from ._disease import Disease
 from ._exact_problem import ExactProblem
+from ._fish_community import FishCommunity
 from ._lake import Lake
 from ._medfly import Medfly
 from ._red_forest import RedForest
@@ -32,6 +35,9 @@ BUILT_IN: dict[str, type[Model]] = {
     "red-forest": RedForest,
     "seasonal-fish": SeasonalFish,
     "lake": Lake,
+    "disease": Disease,
+    "standard-deb": StandardDEB,
+    "fish-community": FishCommunity,
     "exact-problem": ExactProblem,
     "lotka-volterra": LotkaVolterra,
     "rosenzweig-macarthur": RosenzweigMacArthur,
@@ -49,7 +55,9 @@ __all__ = [
     "CohoMatrix",
     "CohoNursery",
     "Daphnia",
+    "Disease",
     "ExactProblem",
+    "FishCommunity",
     "HarvestedLogistic",
     "Lake",
     "LotkaVolterra",
@@ -57,6 +65,7 @@ __all__ = [
     "RedForest",
     "RosenzweigMacArthur",
     "SeasonalFish",
+    "StandardDEB",
     "ThreeLevel",
     "responses",
 ]

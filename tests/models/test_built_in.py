@@ -9,8 +9,11 @@ from ebtjax import models
 from ebtjax._model.fields import parameters_of
 from ebtjax._verify import cases
 
+LARGE = ("lake", "disease", "standard-deb", "fish-community")
+NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name in LARGE)) for name in models.BUILT_IN]
 
-@pytest.mark.parametrize("name", models.BUILT_IN)
+
+@pytest.mark.parametrize("name", NAMES)
 def test_default_settings_give_the_known_answer(name):
     case = cases()[name]
     assert type(case.model) is models.BUILT_IN[name]

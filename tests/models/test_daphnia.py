@@ -61,6 +61,7 @@ def test_figure_4_7():
     assert (number.min(), number.max()) == pytest.approx((5.61, 11.75), abs=0.015)
 
 
+@pytest.mark.slow
 def test_gradients_in_both_modes(daphnia_reference):
     reference = daphnia_reference["logistic_gradients"]
     names = list(reference["at"])

@@ -7,6 +7,8 @@ import pytest
 from ebtjax._verify import cases
 from ebtjax.models import Lake, responses
 
+pytestmark = pytest.mark.slow
+
 CASE = cases()["lake"]
 
 

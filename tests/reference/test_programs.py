@@ -31,7 +31,9 @@ def numbers(tree):
 
 @pytest.mark.parametrize("name", ["daphnia.json", "salmon.json"])
 def test_single_values(remade, name):
-    ours, stored = (json.loads((folder / name).read_text()) for folder in (remade, HERE))
+    ours, stored = (
+        json.loads((folder / name).read_text(encoding="utf-8")) for folder in (remade, HERE)
+    )
     assert jax.tree.structure(ours) == jax.tree.structure(stored)
     assert ours.pop("defaults", None) == stored.pop("defaults", None)
     for key, part in stored.pop("logistic_gradients", {}).items():

@@ -13,12 +13,22 @@ def cases(monkeypatch):
     return importlib.import_module("benchmarks.published.cases")
 
 
-@pytest.mark.parametrize(("name", "bound"), [("sea_bass", 1e-3), ("deb", 2e-4)])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "bound"),
+    [
+        ("sea_bass", 1e-3),
+        ("deb", 2e-4),
+        pytest.param("disease_by_flows", 3e-3, marks=pytest.mark.slow),
+        pytest.param("declared_sea_bass", 1e-3, marks=pytest.mark.slow),
+    ],
+)
 def test_a_published_model_agrees_with_ebttool(cases, name, bound):
     case = getattr(cases, name)()
     assert case.error(case.simulate()) < bound
 
 
+@pytest.mark.slow
 def test_the_disease_model_agrees_with_a_solution_on_grids(cases, monkeypatch):
     """That solution is of first order, and extrapolated. EBTtool's table is 3.3e-3 off it."""
     monkeypatch.syspath_prepend(Path(__file__).parent / "programs")

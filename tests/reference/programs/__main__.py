@@ -49,7 +49,7 @@ def write_published(folder, share):
         ("disease", 201, 1, published.disease(days=100 // share)),
         ("sea_bass", 0, 10, published.sea_bass(years=40 // share)),
     ):
-        header = (published.FOLDER / f"{name}.csv").read_text().splitlines()[0]
+        header = (published.FOLDER / f"{name}.csv").read_text(encoding="utf-8").splitlines()[0]
         write_csv(folder / f"{name}.csv", header, first + every * np.arange(len(rows)), rows)
 
 

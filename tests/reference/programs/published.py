@@ -128,7 +128,7 @@ def disease(days=100, steps_a_day=500, cells=1000):
     """
     width, h = np.log(10) / cells, 1 / steps_a_day
     numbers, shifts, rows = np.zeros((2, 2 * cells + 1)), np.full(2, 0.5), []
-    with (FOLDER / "disease_start.csv").open() as file:
+    with (FOLDER / "disease_start.csv").open(encoding="utf-8") as file:
         for row in csv.DictReader(file):
             cell = cells + int(np.floor(float(row["x"]) / width + 1e-6))
             numbers["SI".index(row["population"]), cell] += float(row["number"]) / 1000
