@@ -15,17 +15,18 @@ import numpy as np
 
 from .._errors import InputError, advice, unknown_name
 from .._model.blueprint import Blueprint
+from .._model.dependencies import depends_on
 from .._model.fields import parameters_of
 from .._model.forcing import Clock, Noise
 from .._model.layout import Layout
-from .._model.model import Model, forcings_of
+from .._model.model import Model, forcings_of, with_values
 from .._model.numbers import float_type, is_traced
 from .._model.probe import as_arrays, blueprint_of
 from .._model.rules import ModelRules
 from .numerics.arrays import Parameters, Scalar
 from .numerics.matrices import kinship
 
-_ON_INDIVIDUALS = frozenset({"offspring", "survival", "change", "move"})
+_ON_INDIVIDUALS = frozenset({"offspring", "survival", "change", "divide", "move"})
 SAME_TIME = 1e-9  # times that differ by less than this share of a period differ by rounding
 
 
@@ -68,8 +69,8 @@ class Structure:
         return self.tree.unflatten(leaves)
 
     def rules(self, parameters: Parameters) -> ModelRules:
-        never = jnp.asarray(jnp.nan)  # whatever reads the time has been refused
-        return self.blueprint.rules(self.model(parameters), Clock(never, never, never))
+        """For the analyses in which nothing reads the time."""
+        return self.rules_at(self.model(parameters), jnp.asarray(jnp.nan))
 
     @cached_property
     def places(self) -> dict[str, np.ndarray]:
@@ -99,7 +100,7 @@ class Structure:
     @cached_property
     def _acting(self) -> set[str]:
         """The values of `env` that act on anything, and are not merely output."""
-        read = set(self.blueprint.needs["dynamics"])
+        read = self.blueprint.needs["dynamics"] | self.blueprint.needs["triggers"]
         for population in self.blueprint.populations.values():
             read = read.union(*(reads.environment for reads in population.reads.values()))
         return self.behind(read)
@@ -107,11 +108,70 @@ class Structure:
     @property
     def is_linear(self) -> bool:
         """Whether there are only populations, and their numbers feed back on nothing."""
-        return not self.layout.variables and self._acting <= {"time"}
+        return not (self.layout.variables or self.interactions) and self._acting <= {"time"}
 
     @property
     def is_autonomous(self) -> bool:
-        return not (self.blueprint.pulses or self.blueprint.forced or "time" in self._acting)
+        return not (self.timed_pulses or self.blueprint.forced or "time" in self._acting)
+
+    @property
+    def timed_pulses(self) -> list[int]:
+        """The positions of the pulses that have times, and are not set off."""
+        pulses = enumerate(self.blueprint.pulses)
+        return [k for k, pulse in pulses if pulse.timing in ("fixed", "parameter")]
+
+    def intervals(self, model: Model) -> list[Any]:
+        """For each of those, `every` or one for each species; None if it does not always repeat."""
+        found = []
+        for k in self.timed_pulses:
+            pulse = self.blueprint.pulses[k]
+            if pulse.timing == "fixed":
+                found.append(pulse.schedule.every)
+                continue
+            with jax.ensure_compile_time_eval():
+                times = self.rules_at(model, jnp.zeros(())).pulse_times(k)
+            found.append(times["every"] if set(times) == {"every", "offset"} else None)
+        return found
+
+    def refuse_changing_period(self, names: Iterable[str]) -> None:
+        def intervals(name: str, value: Scalar) -> list[Any]:
+            return self.intervals(with_values(self.model(np.ones(self.size)), {name: value}))
+
+        for name in names if self.blueprint.has_own_pulses else ():
+            if depends_on(functools.partial(intervals, name), 1.0):
+                raise InputError(
+                    f"{name} sets the interval of a pulse, and so the model's period, which must "
+                    "stay the same in one analysis. Analyse each value of it apart."
+                )
+
+    @cached_property
+    def interactions(self) -> list[str]:
+        """Those that are felt. One that is only reported acts on nobody."""
+        populations, felt = self.blueprint.populations.values(), set()
+        by_others = [names for each in populations for names in each.reads_of_others.values()]
+        for own in populations:
+            by_own = [x.individual for rule, x in own.reads.items() if rule[0] != "interaction"]
+            felt |= set().union(*by_own, *by_others).intersection(own.layout.named("interaction"))
+        return sorted(felt)
+
+    @property
+    def beyond_one_life(self) -> str:
+        """In words, what the model has that only the engine can follow, if anything."""
+        blueprint, timings = self.blueprint, {pulse.timing for pulse in self.blueprint.pulses}
+        features = {
+            f"the interaction {''.join(self.interactions[:1])!r}": self.interactions,
+            "a Flow": any(own.flows for own in blueprint.populations.values()),
+            "a Pulse that is set off": timings & {"environment", "individual"},
+            "a Pulse whose time is a parameter": "parameter" in timings,
+            "a Pulse that divides": any("divide" in pulse.effects for pulse in blueprint.pulses),
+            "values for many species or patches": self.layout.axes,
+        }
+        return next((words for words, is_there in features.items() if is_there), "")
+
+    @property
+    def has_constant_lives(self) -> bool:
+        """Whether one life in a constant environment tells all about an equilibrium."""
+        return self.is_autonomous and not self.beyond_one_life
 
     @cached_property
     def period(self) -> float:
@@ -145,10 +205,71 @@ class Structure:
     @cached_property
     def lineages(self) -> dict[str, tuple[str, ...]]:
         """For each population, itself and those that both descend from it and give rise to it."""
+        return self._kin(set())
+
+    @cached_property
+    def contagions(self) -> dict[tuple[str, str], set[str]]:
+        """The flows from one population to another that may cease, as infection does without the
+        infected; with the values of `env` and the interactions that their rates read."""
+        found: dict[tuple[str, str], set[str]] = {}
+        for name, own in self.blueprint.populations.items():
+            for k, flow in enumerate(own.flows):
+                reads = own.reads["flow", k]
+                causes = self.behind(reads.environment) - {"time"}
+                causes |= reads.individual.intersection(own.layout.named("interaction"))
+                if causes and flow.to != name:
+                    found.setdefault((name, flow.to), set()).update(causes)
+        return found
+
+    @cached_property
+    def compartments(self) -> dict[str, tuple[str, ...]]:
+        """For each population, those of its lineage that are present or absent with it."""
+        return self._kin(set(self.contagions))
+
+    def _kin(self, ignored: set[tuple[str, str]]) -> dict[str, tuple[str, ...]]:
         names = self.blueprint.populations
-        feeds = np.array([other in own.feeds for own in names.values() for other in names])
-        kin = zip(names, kinship(feeds.reshape(len(names), len(names))), strict=True)
+        feeds = [b in names[a].feeds and (a, b) not in ignored for a in names for b in names]
+        kin = zip(names, kinship(np.reshape(feeds, (len(names), len(names)))), strict=True)
         return {name: tuple(itertools.compress(names, row)) for name, row in kin}
+
+    def species_of(self, lineage: tuple[str, ...]) -> tuple[str, ...]:
+        """Those that keep to themselves. Patches between which individuals move are none."""
+        own = [self.blueprint.populations[name] for name in lineage]
+        moves = [flow for each in own for flow in each.flows]
+        moves += [pulse for pulse in self.blueprint.pulses if pulse.population in lineage]
+        are_alike = len({each.layout.species for each in own}) == 1
+        return own[0].layout.species if are_alike and all(x.keeps_species for x in moves) else ()
+
+    def breeds(self, lineage: tuple[str, ...]) -> bool:
+        """Whether these populations can grow of themselves, and not only by what others send."""
+        pulses, own = self.blueprint.pulses, self.blueprint.populations
+        divides = any(p.population in lineage and "divide" in p.effects for p in pulses)
+        spreads = any(to in lineage for _, to in self.contagions)
+        return divides or spreads or any(own[name].feeds.intersection(lineage) for name in lineage)
+
+    def suppliers(self, lineage: tuple[str, ...], but_contagions: bool = False) -> list[str]:
+        """In words, whatever adds individuals to these populations that have no parent there."""
+        blueprint, targets = self.blueprint, set()
+
+        def note_inflows(parameters: Parameters, anything: Scalar) -> None:
+            rules = self.rules_at(self.model(parameters), anything)
+            for name, own in rules.populations.items():
+                env = rules.env(self.stand_ins(anything), name)
+                targets.update(key[0] for key in own.inflow(env))
+
+        jax.eval_shape(note_inflows, np.zeros(self.size), 0.0)
+        links = ((name, to) for name, own in blueprint.populations.items() for to in own.feeds)
+        links = (link for link in links if not (but_contagions and link in self.contagions))
+        found = [name for name, to in links if to in lineage and name not in lineage]
+        is_stocked = any(p.population in lineage and "stock" in p.effects for p in blueprint.pulses)
+        return found + ["inflow"] * bool(targets & {*lineage}) + ["a Pulse's stock"] * is_stocked
+
+    def stand_ins(self, value: Scalar) -> Callable[[str], Any]:
+        """A lookup that gives this value for all of `env`."""
+        return lambda name: jnp.full(self.layout.shape(name), value)
+
+    def rules_at(self, model: Model, time: Scalar) -> ModelRules:
+        return self.blueprint.rules(model, Clock(time, time, jnp.zeros(2, "uint32")))
 
     def chosen(self, population: str | None) -> str:
         """The population that a user names, or the only one."""
@@ -167,7 +288,7 @@ _cached_structure = functools.lru_cache(maxsize=256)(Structure)
 
 
 def structure_of(model: Model) -> tuple[Structure, Any]:
-    """A model's structure and its vector of parameters. Noise and interactions are refused."""
+    """A model's structure and its vector of parameters. Noise is refused."""
     if float_type() != np.float64:
         raise InputError(
             "Growth rates, equilibria and stability need float64. Call ebtjax.configure() first."
@@ -178,24 +299,9 @@ def structure_of(model: Model) -> tuple[Structure, Any]:
             f"{noisy[0]} is noise, so the model has no fixed growth rate or equilibrium. Set it to "
             "its mean, or study the model by simulation."
         )
-    _refuse_interactions(blueprint)
     leaves, tree = jax.tree.flatten(as_arrays(model))
     flat = (jnp if is_traced(leaves) else np).hstack([np.zeros(0), *(x.ravel() for x in leaves)])
     return _cached_structure(blueprint, tree, tuple(x.shape for x in leaves)), flat
-
-
-def _refuse_interactions(blueprint: Blueprint) -> None:
-    """One that is only reported acts on nobody, and is let through."""
-    populations = blueprint.populations.values()
-    by_others = [names for each in populations for names in each.reads_of_others.values()]
-    for own in populations:
-        by_own = [reads.individual for rule, reads in own.reads.items() if rule[0] != "interaction"]
-        if felt := set().union(*by_own, *by_others).intersection(own.layout.named("interaction")):
-            raise InputError(
-                f"{blueprint.layout.name} has the interaction {min(felt)!r}, so each individual "
-                "lives in an environment of its own, which these methods do not cover. Write it "
-                "with a few ebt.total values, or study the model by simulation."
-            )
 
 
 def lookup_in(rules: ModelRules, known: Mapping[str, Scalar]) -> Callable[[str], Scalar]:

@@ -2,7 +2,8 @@ import jax.numpy as jnp
 import pytest
 
 import ebtjax as ebt
-from ebtjax.models import Daphnia
+from ebtjax._model.probe import blueprint_of
+from ebtjax.models import Daphnia, Disease, FishCommunity
 
 
 class Cannibal(Daphnia):
@@ -38,8 +39,6 @@ class Warming(Daphnia):
     ("model", "words"),
     [
         (Daphnia(K=ebt.Noise(0.25, 0.01, every=1.0)), "K is noise"),
-        (Cannibal(), "interaction 'threat'"),
-        (Shaded(), "interaction 'threat'"),
         (Fished(), "listed times|has pulses"),
         (Warming(), "time"),
         (Daphnia(K=lambda t: 0.25 + t), "time"),
@@ -55,3 +54,31 @@ def test_models_out_of_reach_are_refused(model, words):
     ):
         with pytest.raises(ebt.InputError, match=words):
             analyse()
+
+
+def pulsed(**effects):
+    return type("Pulsed", (Daphnia,), {"pulses": lambda self: [ebt.Pulse(**effects)]})()
+
+
+class Dated(Daphnia):
+    def pulses(self):
+        return [ebt.Pulse(every=10.0, offset=self.l_j, survival=0.5)]
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        (Cannibal(), "interaction 'threat'"),
+        (Shaded(), "interaction 'threat'"),
+        (Disease(), "a Flow"),
+        (Dated(), "time is a parameter"),
+        (pulsed(when="food", above=0.2, survival=0.5), "set off"),
+        (pulsed(when="length", above=2.0, change={"length": 1.0}), "set off"),
+        (pulsed(every=1.0, divide=2.0), "divides"),
+        (FishCommunity(species=2), "interaction"),
+    ],
+)
+def test_what_one_life_history_cannot_follow_is_not_passed_over(model, words):
+    first = next(iter(blueprint_of(model).populations))
+    with pytest.raises(ebt.InputError, match=words):
+        ebt.life_history(model, population=first)

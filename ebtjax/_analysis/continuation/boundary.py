@@ -14,7 +14,7 @@ from .arclength import Curve, SpecialPoint, follow
 from .branches import BranchSearch
 from .continuation import common_fields, problem_of
 from .defining_system import DefiningSystem
-from .problem import FIRST, SECOND, CurvePoint, CurveProblem
+from .problem import FIRST, SECOND, CurvePoint, EquilibriumProblem
 from .results import Curves, Point, as_point
 
 _POINT_KINDS = {"existence": "invasion", "fold": "fold", "hopf": "hopf", "flip": "flip"}
@@ -96,7 +96,7 @@ def boundary(
     return Boundary(**common_fields(model, problem, curves), kind=kind, _curves=tuple(curves))
 
 
-def _seeds(problem: CurveProblem, kind: str, step: float) -> list[SpecialPoint]:
+def _seeds(problem: EquilibriumProblem, kind: str, step: float) -> list[SpecialPoint]:
     """The special points on the edges and the middle lines of the rectangle."""
     grid, seeds, is_found = np.linspace(problem.ranges[:, 0], problem.ranges[:, 1], 3).T, [], False
     oscillates = kind in ("hopf", "flip")

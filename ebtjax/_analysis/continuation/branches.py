@@ -12,7 +12,7 @@ import numpy as np
 
 from .arclength import Curve, SpecialPoint, follow
 from .defining_system import DefiningSystem
-from .problem import FIRST, CurvePoint, CurveProblem, Position, Varied
+from .problem import FIRST, CurvePoint, EquilibriumProblem, Position, Varied
 from .special_points import with_special_points
 
 _SAME_POINT = 1e-5  # found from two branches, it differs by more than the corrector's tolerance
@@ -21,7 +21,7 @@ _FIRST_STEP = 1e-4  # onto a new branch, as the relative change in the resident 
 
 @dataclass
 class BranchSearch:
-    problem: CurveProblem
+    problem: EquilibriumProblem
     varying: int
     step: float
     with_stability: bool

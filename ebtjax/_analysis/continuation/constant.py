@@ -18,10 +18,10 @@ from ..numerics.derivatives import on_host, value_and_jacobian
 from ..stability.characteristic import Characteristic, characteristic
 from ..stability.roots import rightmost, unstable_count
 from .defining_system import fold_test
-from .problem import FIRST, FREQUENCY, CurvePoint, CurveProblem, Position, Ranges, Varied
+from .problem import FIRST, FREQUENCY, CurvePoint, EquilibriumProblem, Position, Ranges, Varied
 
 
-class ConstantProblem(CurveProblem):
+class ConstantProblem(EquilibriumProblem):
     def __init__(self, balance: Balance, base: HostVector, ranges: Ranges) -> None:
         super().__init__(balance, base, ranges)
         self._balance = balance

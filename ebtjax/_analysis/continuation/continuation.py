@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..._engine.loop.outputs import output_of
 from ..._errors import InputError, SolverError
 from ..._model.fields import parameters_of
 from ..._model.model import Model, value_of
 from ..._model.numbers import as_floats, is_traced
+from ..._model.probe import as_arrays
 from ..equilibrium.balance import Balance
 from ..equilibrium.equilibrium import Equilibrium, method_of
 from ..structure import structure_of
@@ -18,7 +20,7 @@ from .arclength import Curve
 from .branches import BranchSearch
 from .constant import ConstantProblem
 from .periodic import PeriodicProblem
-from .problem import FIRST, CurveProblem, Ranges
+from .problem import FIRST, EquilibriumProblem, Ranges
 from .results import Diagram, as_branch, as_point
 
 
@@ -43,7 +45,7 @@ def continuation(
         step: the longest step, as a share of the range and of each unknown.
         period, settings: for a periodic model, as for `equilibrium`.
     """
-    problem = problem_of(model, ranges, 1, step, period, settings)
+    problem = problem_of(model, ranges, 1, step, period, settings, guess)
     search = BranchSearch(problem, varying=FIRST, step=step, with_stability=bool(stability))
     (name,), ((lowest, highest),) = problem.names, problem.ranges
     own = float(value_of(model, name))
@@ -68,19 +70,39 @@ def continuation(
 
 
 def problem_of(
-    model: Model, ranges: Ranges, count: int, step: float, period: float | None, settings: dict
-) -> CurveProblem:
+    model: Model,
+    ranges: Ranges,
+    count: int,
+    step: float,
+    period: float | None,
+    settings: dict,
+    guess: Any = None,
+) -> EquilibriumProblem:
     structure, parameters = structure_of(model)
     if is_traced((parameters, ranges)):
         raise InputError(
             "Curves are followed in Python, so this cannot run under jit, vmap or grad."
         )
+    check_ranges(model, ranges, count)
+    check_step(step)
+    structure.refuse_changing_period(ranges)
+    method, parameters = method_of(model, period, settings, guess)
+    if isinstance(method, Balance):
+        return ConstantProblem(method, parameters, ranges)
+    return PeriodicProblem(method, parameters, ranges)
+
+
+def check_step(step: Any) -> None:
+    if not isinstance(step, Real) or not 0 < float(step) <= 0.5:
+        raise InputError(f"step must lie above 0 and at most at 0.5, not {step!r}.")
+
+
+def check_ranges(model: Model, ranges: Ranges, count: int) -> None:
+    as_arrays(model)  # refuses what is no model
     if not isinstance(ranges, Mapping) or len(ranges) != count:
         wanted = "one parameter" if count == 1 else "two parameters"
         example = ", ".join(['"mu": (0.05, 0.3)', '"K": (0.1, 0.6)'][-count:])
         raise InputError(f"Give the range of {wanted}, as in {{{example}}}.")
-    if not isinstance(step, Real) or not 0 < float(step) <= 0.5:
-        raise InputError(f"step must lie above 0 and at most at 0.5, not {step!r}.")
     for name, ends in ranges.items():
         if np.ndim(value_of(model, name)):
             raise InputError(
@@ -92,19 +114,15 @@ def problem_of(
                 f"The range of {name} must be (lowest, highest), not {ranges[name]!r}."
             )
         parameters_of(model)[name].check(name, ends)
-    method = method_of(structure, model, period, settings)
-    if isinstance(method, Balance):
-        return ConstantProblem(method, parameters, ranges)
-    return PeriodicProblem(method, parameters, ranges)
 
 
-def common_fields(model: Model, problem: CurveProblem, curves: list[Curve]) -> dict[str, Any]:
+def common_fields(model: Model, problem: EquilibriumProblem, curves: list[Curve]) -> dict[str, Any]:
     """Those of `Curves`. It warns of each end that stalled."""
     for where in (problem.describe(point.position) for curve in curves for point in curve.stalls):
         message = f"A curve could not be followed beyond {where}." + problem.why_stalled()
         warnings.warn(message, stacklevel=3)
     units = {name: parameters_of(model)[name].unit for name in problem.names}
     sources = problem.coordinates.layout.sources
-    units |= {name: sources[name].unit for name in problem.coordinates.outputs if name not in units}
+    units |= {n: sources[output_of(n)].unit for n in problem.coordinates.outputs if n not in units}
     name, branches = type(model).__name__, tuple(map(as_branch, curves))
     return {"model_name": name, "parameters": problem.names, "units": units, "branches": branches}

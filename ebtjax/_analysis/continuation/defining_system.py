@@ -12,7 +12,7 @@ So the slopes of c, which are differences, are needed in only two or three direc
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -21,13 +21,14 @@ from ..numerics.arrays import HostMask, HostMatrix
 from ..numerics.derivatives import DIFFERENCE_STEP, difference_quotient
 from ..numerics.matrices import kinship, schur_complement
 from ..numerics.newton import Iterate, Step, newton, unit_rows
-from .problem import FIRST, FREQUENCY, CurvePoint, CurveProblem, Position
+from .problem import FIRST, FREQUENCY, CurvePoint, CurveProblem, EquilibriumProblem, Position
 
 _MOST_STEPS = 8  # thrice that with conditions; if it takes more, a shorter step does better
 _AT_EQUILIBRIUM = 1e-8  # the added conditions mean something only this near to one
 _SAME_SLOPES = 1e-4  # after a step this short, their last slopes still serve
 _NO_SHARE = 1e-13  # of an eigenvector's largest entry: what is below it is rounding
 
+Problem = TypeVar("Problem", bound=CurveProblem, covariant=True)
 Test = Callable[[CurvePoint], float | np.ndarray]
 _Directions = Float[np.ndarray, "unknowns+3 varying"]
 
@@ -39,8 +40,8 @@ class _Correction(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class DefiningSystem:
-    problem: CurveProblem
+class DefiningSystem(Generic[Problem]):
+    problem: Problem
     present: HostMask
     varying: tuple[int, ...]  # of FIRST, SECOND and FREQUENCY
     conditions: Test | None = None
@@ -70,13 +71,20 @@ class DefiningSystem:
             step = step - along @ np.linalg.solve(rows, excess)
             new = _Correction(trial=position + step * scale, slopes=slopes, last=(point, along))
             size = np.abs(step).max()
-            return Step(new, size=size, is_full=True, gives_up=size > min(1.0, 2 * now.size))
+            diverges = size > min(1.0, 2 * now.size)
+            return Step(new, size=size, is_full=True, gives_up=diverges, noise=self.problem.noise)
 
         def solve(trial: Position | None) -> CurvePoint | None:
             if trial is None:
                 return None
             most = _MOST_STEPS * (3 if self.conditions else 1)
-            found = newton(take_step, _Correction(trial), most_steps=most, compiled=False)
+            found = newton(
+                take_step,
+                _Correction(trial),
+                most_steps=most,
+                tolerance=self.problem.tolerance,
+                compiled=False,
+            )
             _, slopes, last = found.state
             if not found.converged or slopes is None or last is None:
                 return None
@@ -143,7 +151,7 @@ class DefiningSystem:
         place = np.count_nonzero(~self.present[:unknown])
         return replace(self, conditions=lambda point: self.invasion_rates(point)[place])
 
-    def at_bifurcation(self, kind: str) -> "DefiningSystem":
+    def at_bifurcation(self: "DefiningSystem[EquilibriumProblem]", kind: str) -> "DefiningSystem":
         """With the condition of a "fold", "flip" or "hopf". The last frees the frequency."""
         tests: dict[str, Test] = {
             "fold": lambda point: fold_test(self.present, point),

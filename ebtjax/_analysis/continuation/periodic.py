@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..._engine.loop.outputs import output_of
 from ..._errors import SolverError
 from ..equilibrium.balance import Coordinates
 from ..equilibrium.equilibrium import solve
@@ -28,7 +29,7 @@ from ..equilibrium.search import Answer
 from ..numerics.arrays import HostMask, HostMatrix, HostVector, Parameters, Roots, Vector
 from ..numerics.derivatives import DIFFERENCE_STEP, difference_quotient, on_host
 from ..stability.stability import floquet_exponents
-from .problem import FIRST, FREQUENCY, CurvePoint, CurveProblem, Position, Ranges, Varied
+from .problem import FIRST, FREQUENCY, CurvePoint, EquilibriumProblem, Position, Ranges, Varied
 
 _REFILL = 12  # periods in which those that do not breed get their size from the others
 _LEAST_VALUE = 1e-3  # of its range: the size that a parameter near zero is taken to have
@@ -57,8 +58,8 @@ class _Sizes(Coordinates):
     """
 
     def __init__(self, period_map: PeriodMap) -> None:
-        places, structure = period_map.places.environment, period_map.structure
-        signed = [name for name in places if name in structure.layout.signed]
+        places, structure = period_map.variable_places(), period_map.structure
+        signed = [name for name in places if output_of(name) in structure.layout.signed]
         breeding = [each for each in period_map.components if each.breeds]
         variables = (*signed, *(each.names[0] for each in breeding if not each.is_population))
         lineages = tuple(", ".join(each.names) for each in breeding if each.is_population)
@@ -71,10 +72,12 @@ class _Sizes(Coordinates):
         return tuple(name for names in super().names_of(chosen) for name in names.split(", "))
 
 
-class PeriodicProblem(CurveProblem):
+class PeriodicProblem(EquilibriumProblem):
     def __init__(self, period_map: PeriodMap, base: HostVector, ranges: Ranges) -> None:
         self._map, self._sizes, self._trouble = period_map, _Sizes(period_map), 0
         super().__init__(self._sizes, base, ranges)
+        if period_map.boxed:
+            self.tolerance, self.noise = period_map.noise / 100, period_map.noise
         middle = self.parameters(self.ranges.mean(axis=1))
         self._usual_state = np.asarray(_usual_point(period_map, middle))
         self.usual = self._sizes.sums @ self._usual_state, self._sizes.is_abundance

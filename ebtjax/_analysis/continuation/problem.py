@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from ..equilibrium.balance import Coordinates
 from ..numerics.arrays import HostMask, HostVector
+from ..numerics.newton import NOISE, TOLERANCE
 
 FIRST, SECOND, FREQUENCY = -3, -2, -1
 
@@ -37,6 +38,7 @@ class CurveProblem(abc.ABC):
     """
 
     usual: tuple[HostVector, HostMask]
+    tolerance, noise = TOLERANCE, NOISE  # of the corrector
 
     def __init__(self, coordinates: Coordinates, base: HostVector, ranges: Ranges) -> None:
         self.coordinates, self.names = coordinates, tuple(ranges)
@@ -47,47 +49,12 @@ class CurveProblem(abc.ABC):
         self._others = base * (1 - self.directions.sum(axis=0))
 
     @abc.abstractmethod
-    def search(self, values: Varied, guess: Any) -> Position | None:
-        """Some equilibrium at these values of the parameters."""
-
-    @abc.abstractmethod
     def evaluate(self, position: Position) -> CurvePoint:
         """The conditions there, which are NaN if they cannot be evaluated."""
-
-    @abc.abstractmethod
-    def unstable_count(self, position: Position, margin: float = 0.0) -> float:
-        """How many of the residents' eigenvalues are right of the axis by this relative margin."""
-
-    @abc.abstractmethod
-    def leading(self, position: Position) -> complex:
-        """The residents' rightmost eigenvalue."""
-
-    @abc.abstractmethod
-    def hopf_test(self, position: Position) -> Float[np.ndarray, "2"]:
-        """Vanishes where i times the position's frequency is an eigenvalue."""
-
-    @abc.abstractmethod
-    def why_not(self) -> str:
-        """What to do when no equilibrium was found."""
 
     def nearer(self, position: Position) -> Position | None:
         """Another start for Newton's method, if it failed from this one."""
         return None
-
-    def is_saddle(self, point: CurvePoint, present: HostMask) -> bool:
-        """True only where a real eigenvalue is known to be positive without counting."""
-        return False
-
-    def oscillation(self, frequency: float) -> str:
-        """The kind of point at which an eigenvalue with this frequency crosses the axis."""
-        return "hopf"
-
-    def flip_test(self, position: Position) -> float:
-        """Vanishes where a periodic model has the multiplier -1."""
-        return 1.0
-
-    def why_stalled(self) -> str:
-        return ""
 
     def position(self, unknowns: HostVector | float, values: Varied) -> Position:
         position = np.zeros(self.coordinates.size + 3)
@@ -107,3 +74,42 @@ class CurveProblem(abc.ABC):
         scale = np.maximum(np.abs(position), least)
         scale[FIRST : FIRST + len(self.names)] = self.spans
         return np.where(scale > 0, scale, 1.0)
+
+
+class EquilibriumProblem(CurveProblem):
+    """One whose solutions are equilibria of the model, which have eigenvalues."""
+
+    @abc.abstractmethod
+    def search(self, values: Varied, guess: Any) -> Position | None:
+        """Some equilibrium at these values of the parameters."""
+
+    @abc.abstractmethod
+    def unstable_count(self, position: Position, margin: float = 0.0) -> float:
+        """How many of the residents' eigenvalues are right of the axis by this relative margin."""
+
+    @abc.abstractmethod
+    def leading(self, position: Position) -> complex:
+        """The residents' rightmost eigenvalue."""
+
+    @abc.abstractmethod
+    def hopf_test(self, position: Position) -> Float[np.ndarray, "2"]:
+        """Vanishes where i times the position's frequency is an eigenvalue."""
+
+    @abc.abstractmethod
+    def why_not(self) -> str:
+        """What to do when no equilibrium was found."""
+
+    def is_saddle(self, point: CurvePoint, present: HostMask) -> bool:
+        """True only where a real eigenvalue is known to be positive without counting."""
+        return False
+
+    def oscillation(self, frequency: float) -> str:
+        """The kind of point at which an eigenvalue with this frequency crosses the axis."""
+        return "hopf"
+
+    def flip_test(self, position: Position) -> float:
+        """Vanishes where a periodic model has the multiplier -1."""
+        return 1.0
+
+    def why_stalled(self) -> str:
+        return ""

@@ -1,13 +1,12 @@
 """The results of `continuation` and `boundary`."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._errors import UnknownNameError, unknown_name
 from .. import report
 from .arclength import Curve, SpecialPoint
 from .problem import FIRST, FREQUENCY, CurvePoint, CurveProblem
@@ -17,27 +16,12 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Values:
-    _values: Mapping[str, Any]
+class _Values(report.Values):
     absent: tuple[str, ...]
-
-    def keys(self) -> list[str]:
-        return list(self._values)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
-
-    def __getitem__(self, name: str) -> Any:
-        if name not in self._values:
-            raise UnknownNameError(unknown_name("parameter or output", name, self._values))
-        return self._values[name]
 
     @property
     def label(self) -> str:
         return f"without {', '.join(self.absent)}" if self.absent else "all present"
-
-    def _under(self, heading: str) -> str:
-        return report.lines(heading, [(name, report.number(self[name])) for name in self])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

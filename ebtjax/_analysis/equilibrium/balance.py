@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..life_history.collocation import LifeOptions
+from ..._engine.loop.outputs import output_of
+from ..life_history.collocation import IN_EQUILIBRIUM
 from ..life_history.individual import Individual
 from ..life_history.integration import Status, lifetimes
 from ..numerics.arrays import Count, EnvValues, HostMask, Mask, Parameters, Scalar, Vector, vector
@@ -53,7 +54,9 @@ class Coordinates:
         position = np.arange(self.size)
         self.is_variable, self.is_birth = position < len(variables), position >= self.first_birth
         self.is_total = ~self.is_variable & ~self.is_birth
-        is_signed = self.is_variable & np.isin(self.owners, list(self.layout.signed))
+        is_signed = self.is_variable & np.isin(
+            [*map(output_of, self.owners)], [*self.layout.signed]
+        )
         self.is_abundance = ~self.is_total & ~is_signed
 
     def absent(self, point: np.ndarray) -> tuple[str, ...]:
@@ -104,14 +107,19 @@ class Balance(Coordinates):
     def births(self, population: str, point: Vector) -> Float[Array, " kinds"]:
         return point[self.first_birth + np.array(self.structure.kinds_of(population))]
 
-    def evaluate(self, parameters: Parameters, point: Vector) -> tuple[BalanceValues, Count]:
+    def evaluate(
+        self, parameters: Parameters, point: Vector, oldest: Scalar | float = np.inf
+    ) -> tuple[BalanceValues, Count]:
         """The conditions at a point, and the worst status of a life history there."""
+        options = IN_EQUILIBRIUM._replace(oldest=oldest)
         inputs, flows = self.inputs(parameters, point), jnp.zeros(self.flow_count)
         status = jnp.asarray(Status.DONE, int)
         for name, places in self.places.items():
-            lives = lifetimes(Individual(self.structure, name, parameters, inputs), LifeOptions())
+            lives = lifetimes(Individual(self.structure, name, parameters, inputs), options)
             flows = flows.at[places].add(jnp.sum(self.births(name, point)[:, None] * lives.sums, 0))
-            status = jnp.maximum(status, lives.status.max())
+            # Those who are absent do not pile up, however long they would live.
+            is_moot = (lives.status == Status.IMMORTAL) & (self.births(name, point) == 0)
+            status = jnp.maximum(status, jnp.where(is_moot, Status.DONE, lives.status).max())
         return self.with_flows(parameters, point, flows), status
 
     def with_flows(self, parameters: Parameters, point: Vector, flows: Flows) -> BalanceValues:

@@ -10,7 +10,8 @@ Keyes 1998, SIAM J. Numer. Anal. 35): implicit Euler steps of growing length 1/Ï
 way in which abundances would change until they turn into Newton's steps.
 
 Some unknowns may be held until the others have adjusted to them. Only so can a population that
-needs mates or company show what it does when it is numerous.
+needs mates or company show what it does when it is numerous. An attempt may also just probe
+for that: see `balance_probe.py`.
 """
 
 import functools
@@ -24,9 +25,12 @@ from ..numerics.arrays import NO, NONE, ONE, Count, Flag, Mask, Matrix, Paramete
 from ..numerics.derivatives import value_and_jacobian
 from ..numerics.newton import Iterate, Step, newton, newton_step, restricted
 from .balance import Balance, BalanceValues, flushed
+from .balance_probe import MOST_PROBES, Probe, Surroundings, first_probe, probe_further
 
 _MOST_TRIES = 160  # enough for the inertia to fade at its slow pace
 _SHRINK, _FALLS = 0.1, 7  # an abundance falls to this share at most; so many in a row remove it
+_MOST_SETBACKS = 4
+_NEARLY_THERE = 1e-5  # a step after which the next may be the last
 _ADJUSTED = 1e-3  # the step at which those who were held are let go
 _REPLACING = 1e-6  # offspring per parent must be this near 1, however small the step
 _LEAST_SCALE = 1e-4  # of an unknown that may pass through zero, as a share of its largest value
@@ -42,6 +46,8 @@ class BalanceStart(NamedTuple):
     point: Vector
     held: Mask  # the unknowns that wait until the others have adjusted to them
     with_inertia: Flag = NO
+    probes: Flag = NO  # whether those who are held are raised step by step, and never let go
+    is_hasty: Flag = NO  # whether it gives up after a few setbacks
 
 
 class BalanceAttempt(NamedTuple):
@@ -55,35 +61,47 @@ class BalanceAttempt(NamedTuple):
     largest: Vector
     evaluation: BalanceValues  # at the last trial, as are the next two
     jacobian: Matrix
+    probe: Probe
     status: Count = NONE
     damping: Scalar = ONE
     tries: Count = NONE  # since those who were held were let go
+    setbacks: Count = NONE  # steps that were taken back, or cut short of zero
 
 
 def attempt(
     balance: Balance, parameters: Parameters, start: BalanceStart, per_capita: Mask
 ) -> Iterate[BalanceAttempt]:
     def take_step(iterate: Iterate[BalanceAttempt]) -> Step[BalanceAttempt]:
-        now, conditions = iterate.state, functools.partial(balance.evaluate, parameters)
+        now = iterate.state
+        # Where nobody is born, lives matter only at the end, to show who could invade.
+        is_lived = jnp.any(now.present & balance.is_birth) | (iterate.size < _NEARLY_THERE)
+        oldest = jnp.where(is_lived, jnp.inf, 0.0)
+        conditions = functools.partial(balance.evaluate, parameters, oldest=oldest)
         (evaluation, status), jacobian = value_and_jacobian(conditions, now.trial)
         now = now._replace(evaluation=evaluation, jacobian=flushed(jacobian), status=status)
         everything = evaluation.residual.sum() + restricted(now.jacobian, now.present).sum()
-        is_finite = (status == Status.DONE) & jnp.isfinite(everything)
         barren = now.present & ~now.held & balance.is_birth & ~(evaluation.residual + now.trial > 0)
+        is_known = (status == Status.DONE) | ((status == Status.IMMORTAL) & jnp.any(barren))
+        is_finite = is_known & jnp.isfinite(everything)
         # A kind that no one bears is left out at the start, or once no shorter step helps.
         drops = is_finite & jnp.any(barren) & ((now.tries == 0) | (now.damping < _BARREN_DAMPING))
         moves = [
             lambda: _step_back(now),
             lambda: _step_on(balance, now, per_capita),
             lambda: Step(_without(now, barren)._replace(damping=ONE)),
+            lambda: _probe_on(balance, now, per_capita),
         ]
-        step = jax.lax.switch(jnp.where(drops, 2, is_finite & ~jnp.any(barren)), moves)
+        move = jnp.where(drops, 2, is_finite & ~jnp.any(barren))
+        step = jax.lax.switch(jnp.where(start.probes & (move == 1), 3, move), moves)
         lets_go = jnp.any(now.held) & (step.size < _ADJUSTED)
         tries = jnp.where(lets_go, 0, now.tries + 1)
         new = step.state._replace(held=now.held & ~lets_go, tries=tries)
-        return step._replace(state=new, gives_up=step.gives_up | (now.tries >= _MOST_TRIES))
+        new = new._replace(setbacks=now.setbacks + ((move == 0) | jnp.any(new.falls > now.falls)))
+        is_late = (now.tries >= most_tries) | (start.is_hasty & (new.setbacks >= _MOST_SETBACKS))
+        size = jnp.where(is_lived, step.size, jnp.maximum(step.size, _NEARLY_THERE / 2))
+        return step._replace(state=new, size=size, gives_up=step.gives_up | is_late)
 
-    zeros = jnp.zeros(balance.size)
+    zeros, most_tries = jnp.zeros(balance.size), jnp.where(start.probes, MOST_PROBES, _MOST_TRIES)
     first = BalanceAttempt(
         point=start.point,
         trial=start.point,
@@ -95,6 +113,7 @@ def attempt(
         largest=jnp.abs(start.point),
         evaluation=BalanceValues(residual=zeros, outputs=jnp.zeros(len(balance.outputs))),
         jacobian=jnp.outer(zeros, zeros),
+        probe=first_probe(start.point),
     )
     return newton(take_step, first)
 
@@ -108,6 +127,13 @@ def _step_back(now: BalanceAttempt) -> Step[BalanceAttempt]:
     damping = now.damping / 2
     new = now._replace(trial=now.point + damping * now.step * now.present, damping=damping)
     return Step(new, gives_up=(now.tries == 0) | (damping < _LEAST_DAMPING))
+
+
+def _probe_on(balance: Balance, now: BalanceAttempt, per_capita: Mask) -> Step[BalanceAttempt]:
+    seen = Surroundings(now.trial, now.evaluation.residual, now.jacobian, now.present, now.held)
+    trial, probe, is_over = probe_further(balance, seen, per_capita, now.probe)
+    new = now._replace(point=now.trial, trial=trial, step=trial - now.trial, probe=probe)
+    return Step(new._replace(damping=ONE), gives_up=is_over)
 
 
 def _step_on(balance: Balance, now: BalanceAttempt, per_capita: Mask) -> Step[BalanceAttempt]:

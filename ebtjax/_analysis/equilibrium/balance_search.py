@@ -14,7 +14,7 @@ from ..._engine.cohorts.arrays import select
 from ..._errors import advice
 from ..._model.start import default_start
 from ..life_history.integration import FAILURES
-from ..numerics.arrays import ZERO, Count, Flag, Mask, Parameters, Scalar, Vector, vector
+from ..numerics.arrays import NO, NONE, ZERO, Count, Flag, Mask, Parameters, Scalar, Vector, vector
 from ..numerics.derivatives import with_jacobian
 from ..numerics.matrices import can_grow, is_saddle
 from ..numerics.newton import Iterate, newton_step
@@ -23,6 +23,8 @@ from .balance_newton import BalanceAttempt, BalanceStart, attempt
 from .search import OVER, Answer, Rank, Search, multi_start, seed_amount
 
 _ORDINARY, _UNSCATTERED = 32, 8  # attempts in which no one is held, and the first of those
+# Where someone is doomed, the first attempt wanders. It is cut short, and repeated before this one.
+_SECOND_CHANCE = 3
 _SCATTER = np.linspace(1, 6, _ORDINARY)  # of the logarithm of each attempt's start
 _RARER = 1e-4  # invaders come back at this share of their last amount: steps up are not limited
 # Powers of ten by which those who cannot invade are brought in, relative to the model's start.
@@ -30,6 +32,7 @@ _RUNGS = np.array([0, 1, 2, -1, 3, -2, 4, -3, 5, -4, 6, -6, 8, -8, 10, -10, 12, 
 _ABOVE_SADDLE = 1 + np.geomspace(1e-2, 1e8, len(_RUNGS))  # the same, relative to a saddle
 _ATTEMPTS, _GUESSED_ATTEMPTS = _ORDINARY + 2 * len(_RUNGS), 2
 _LIFESPAN = 100  # in cohort cycles; it turns a starting number into a birth rate
+_UNFELT = 1e-9  # of the model's start: the amount from which a probe sets out
 _NO_SADDLE = 1e-3  # a merit that only breaks ties
 
 
@@ -41,6 +44,13 @@ class Guess(NamedTuple):
 class _Absentees(NamedTuple):
     invaders: Mask
     missing: Mask  # those last seen to be absent
+    is_saddle: Flag = NO  # among those who are present
+
+
+class _Notes(NamedTuple):
+    status: Scalar = ZERO  # of the first attempt's life history
+    probe: Count = NONE  # 1 or 2 while those who cannot invade are probed, in their two turns
+    was_hasty: Flag = NO  # whether the first attempt was given up, and is still to be made in full
 
 
 def usual_point(balance: Balance, parameters: Parameters) -> Vector:
@@ -60,32 +70,48 @@ def _solve(balance: Balance, parameters: Parameters, guess: Guess) -> Answer:
     most = jnp.where(is_firm, _GUESSED_ATTEMPTS, _ATTEMPTS)
     guessed = jnp.where(jnp.isnan(guess.point), usual, guess.point)
 
-    def next_attempt(now: Search[Scalar]) -> Search[Scalar]:
-        """The notes are the status of the first attempt's life history."""
+    def next_attempt(now: Search[_Notes]) -> Search[_Notes]:
         count, best, known = now.attempt, now.best.values[: balance.size], now.best.details
         ordinary = _ordinary_start(balance, count, usual, best, known.invaders)
         crowded = _crowded_start(balance, count, usual, best, known.missing)
         # A guess that lost someone is tried again, with the totals first adjusted to it.
         held = (~jnp.isnan(guess.point) | ~balance.is_total) & (count > 0)
         start = select(count < _ORDINARY, ordinary, crowded)
-        start = select(is_firm | (count == 0), BalanceStart(point=guessed, held=held), start)
-        found = attempt(balance, parameters, start, per_capita)
+        start = select(is_firm, BalanceStart(point=guessed, held=held), start)
+        turn = now.notes.probe
+        repeats = now.notes.was_hasty & (count >= _SECOND_CHANCE) & (turn == 0)
+        first = BalanceStart(point=guessed, held=held & is_firm, is_hasty=~is_firm & ~repeats)
+        start = select((count == 0) | repeats, first, start)
+        probed = _whose_turn(balance, known.missing, turn - 1)
+        probing = BalanceStart(jnp.where(probed, _UNFELT * usual, best), held=probed, probes=~NO)
+        found = attempt(balance, parameters, select(turn > 0, probing, start), per_capita)
 
         answer, merit = _judge(balance, found, known.missing)
         loses = jnp.any(balance.is_abundance & (guessed != 0) & (found.state.point == 0))
         merit = jnp.where(is_firm & (merit > 0), jnp.where(loses, 1.0, Rank.POSITIVE), merit)
         skips = (count >= _ORDINARY) & ((count - _ORDINARY) % 2 == 0)
         following = count + 1 + (skips & ~_has_two_turns(balance, known.missing))
+        following += (count == 0) & ~is_firm & (merit > 0)  # the next only finds a first answer
         following = jnp.where(following < most, following, OVER)
-        status = jnp.where(count == 0, found.state.status, now.notes)
-        return Search(answer, notes=status, attempt=following, merit=merit)
+        following = jnp.where((turn > 0) | repeats, count, following)
+
+        # The other attempts are needed only if a probe finds that the absent might persist.
+        is_hopeless = (turn > 0) & found.state.probe.is_hopeless
+        has_next = is_hopeless & (turn == 1) & _has_two_turns(balance, known.missing)
+        following = jnp.where(is_hopeless & ~has_next, OVER, following)
+        is_closed = ~is_firm & (merit > now.merit) & (answer.rank == Rank.CLOSED)
+        is_closed &= ~answer.details.is_saddle  # which has a better one beside it
+        status = jnp.where(count == 0, found.state.status, now.notes.status)
+        was_hasty = jnp.where(count == 0, ~is_firm & (merit == 0), now.notes.was_hasty & ~repeats)
+        notes = _Notes(status, jnp.where(has_next, 2, is_closed.astype(int)), was_hasty)
+        return Search(answer, notes=notes, attempt=following, merit=merit)
 
     # Until someone is seen to be absent, it is the populations or else the variables that may be.
     missing = jnp.asarray(balance.is_birth if balance.structure.kinds else balance.is_abundance)
     known = _Absentees(invaders=jnp.zeros_like(missing), missing=missing)
     nothing = Answer(values=jnp.full(balance.size + len(balance.outputs), jnp.nan), details=known)
-    last = multi_start(next_attempt, Search(nothing, notes=ZERO))
-    return last.best._replace(details=None, trouble=last.notes)
+    last = multi_start(next_attempt, Search(nothing, notes=_Notes()))
+    return last.best._replace(details=None, trouble=last.notes.status)
 
 
 def _ordinary_start(
@@ -116,11 +142,15 @@ def _crowded_start(
     They take turns with the populations among them, which may persist where a predator does not.
     """
     rung, turn = jnp.divmod(count - _ORDINARY, 2)
-    held = missing & ((turn == 0) | ~_has_two_turns(balance, missing) | balance.is_birth)
+    held = _whose_turn(balance, missing, turn)
     afresh = usual * jnp.asarray(10.0**_RUNGS)[rung]
     amounts = jnp.where(best > 0, best * jnp.asarray(_ABOVE_SADDLE)[rung], afresh)
     point = jnp.where(held, amounts, jnp.where(jnp.isnan(best), usual, best))
     return BalanceStart(point=point, held=held)
+
+
+def _whose_turn(balance: Balance, missing: Mask, turn: Count) -> Mask:
+    return missing & ((turn == 0) | ~_has_two_turns(balance, missing) | balance.is_birth)
 
 
 def _has_two_turns(balance: Balance, missing: Mask) -> Flag:
@@ -139,7 +169,9 @@ def _judge(balance: Balance, last: Iterate[BalanceAttempt], missing: Mask) -> tu
     rank = jnp.where(jnp.any(grows), Rank.INVADABLE, rank).astype(float)
     merit = rank + (~absent).mean(dtype=float) / 2 + jnp.where(saddle, 0.0, _NO_SADDLE)
     holds = last.converged & jnp.all(found.present | (found.evaluation.residual == 0))
-    known = _Absentees(invaders=invaders, missing=jnp.where(jnp.any(absent), absent, missing))
+    known = _Absentees(
+        invaders=invaders, missing=jnp.where(jnp.any(absent), absent, missing), is_saddle=saddle
+    )
     values = jnp.append(found.point, found.evaluation.outputs)
     return Answer(values=values, details=known, rank=rank), jnp.where(holds, merit, 0.0)
 

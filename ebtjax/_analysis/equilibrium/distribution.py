@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from ..._model.numbers import ratio
-from ..life_history.collocation import LifeOptions
+from ..life_history.collocation import IN_EQUILIBRIUM
 from ..life_history.individual import Individual
 from ..life_history.integration import SHORTEST_STEP, LifeState, advance, for_each_kind, is_running
 from ..numerics.arrays import INFINITY, NONE, Count, Parameters, Scalar, Vector
@@ -66,7 +66,7 @@ def _of_newborn(individual: Individual, first: LifeState) -> _Rows:
 
         def add_step(now: _Cutting) -> _Cutting:
             old, rows, stop, slot = now
-            new, step, end = advance(individual, LifeOptions(), old, stop=stop)
+            new, step, end = advance(individual, IN_EQUILIBRIUM, old, stop=stop)
             shift = new.age - old.age - step.length
             alive = jnp.exp(-old.hazard - step.nodes.hazards)
             moments = alive[:, None] * jnp.column_stack([jnp.ones_like(alive), step.nodes.states])

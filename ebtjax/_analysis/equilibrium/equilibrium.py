@@ -8,19 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._engine.loop.outputs import output_of
 from ..._errors import InputError, SolverError, UnknownNameError, unknown_name
 from ..._model.blueprint import PopulationBlueprint
 from ..._model.model import Model
 from ..._model.numbers import as_floats, is_traced
+from ..._model.species import SPECIES
 from .. import report
 from ..numerics.arrays import ONE, ZERO, Parameters, Vector
 from ..numerics.derivatives import on_host
-from ..structure import Structure, structure_of
+from ..periods import period_of
+from ..structure import structure_of
 from .balance import Balance, balance_of
 from .balance_search import Guess, solve_balance, why_no_balance
 from .distribution import cohorts_at
+from .map_choice import period_map_of
 from .map_search import solve_map, why_no_fixed_point
-from .period_map import PeriodMap, period_map_of
+from .period_map import PeriodMap
 from .search import Answer, Rank
 
 if TYPE_CHECKING:
@@ -56,20 +60,23 @@ class Equilibrium(eqx.Module):
 
     @property
     def period(self) -> float | None:
-        """The period of the period map, or None if the equilibrium is constant."""
-        return self._method.period if isinstance(self._method, PeriodMap) else None
+        """The time after which it returns, or None if the equilibrium is constant."""
+        method = self._method
+        return (
+            None if isinstance(method, Balance) or method.structure.is_autonomous else method.period
+        )
 
     @property
     def units(self) -> dict[str, str]:
         sources = self._method.structure.layout.sources
-        return {name: sources[name].unit for name in self._method.outputs}
+        return {name: sources[name].unit for name in self}
 
     @property
     def message(self) -> str:
         if self._single().positive:
             return "positive equilibrium"
         if not self.ok:
-            explain = why_no_balance if self.period is None else why_no_fixed_point
+            explain = why_no_balance if isinstance(self._method, Balance) else why_no_fixed_point
             return "The solver found no equilibrium. " + explain(int(self._answer.trouble))
         absent = ", ".join(self.absent)
         if self._is_guessed:
@@ -105,18 +112,23 @@ class Equilibrium(eqx.Module):
         table = pandas.DataFrame({n: np.asarray(x) for n, x in self.cohorts(layout.name).items()})
         if "stage" in table:
             table["stage"] = np.array(layout.stages)[table["stage"].to_numpy(int)]
+        if layout.species:
+            table[SPECIES] = np.array(layout.species)[table[SPECIES].to_numpy(int)]
         return table.loc[table["number"] > 0].reset_index(drop=True)
 
     def keys(self) -> list[str]:
-        return list(self._method.outputs)
+        return list(dict.fromkeys(map(output_of, self._method.outputs)))
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self._method.outputs:
+        if name not in self:
             raise UnknownNameError(unknown_name("output", name, self.keys()))
-        return self._answer.values[..., self._method.size + self._method.outputs.index(name)][()]
+        columns, values = self._method.outputs, self._answer.values[..., self._method.size :]
+        if name in columns:
+            return values[..., columns.index(name)][()]
+        return values[..., np.flatnonzero([output_of(column) == name for column in columns])]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._method.outputs
+        return name in self._method.outputs or name in self.keys()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.keys())
@@ -166,12 +178,13 @@ def equilibrium(
         period: the period of forced parameters and of `env.time`.
         check: whether a failure raises `SolverError`. Under `jit` or `vmap` it cannot, so look at
             `ok` there.
-        settings: for a periodic model, fields of `Settings` for the simulation of one period.
+        settings: fields of `Settings`, where the equilibrium takes a simulation: for a model with
+            pulses, seasons, interactions or flows.
     """
-    structure, parameters = structure_of(model)
-    method = method_of(structure, model, period, settings)
+    method, parameters = method_of(model, period, settings, guess)
+    structure = method.structure
     answer = solve(method, parameters, guess)
-    is_guessed = guess is not None and structure.is_autonomous
+    is_guessed = guess is not None and structure.has_constant_lives
     # One that can be invaded is no answer, unless it was asked for or nothing stops the invader.
     rank = answer.rank
     if is_guessed or structure.is_linear:
@@ -185,16 +198,28 @@ def equilibrium(
 
 
 def method_of(
-    structure: Structure, model: Model, period: float | None, settings: Mapping[str, Any]
-) -> Balance | PeriodMap:
-    if not structure.is_autonomous:
-        return period_map_of(structure, model, period, settings)
+    model: Model, period: float | None, settings: Mapping[str, Any], guess: Any = None
+) -> tuple[Balance | PeriodMap, Any]:
+    """Also gives the vector of parameters that the method takes."""
+    structure, parameters = structure_of(model)
+    if not structure.has_constant_lives:
+        # Settings that were chosen for a guess stay, since its slots must keep their meaning.
+        known = guess._method if isinstance(guess, Equilibrium) else None
+        is_same = known and known.structure is structure and period in (None, guess.period)
+        if is_same and guess.period and structure.blueprint.has_own_pulses:
+            is_same = period_of(structure, model, period) == guess.period
+        if known and is_same and all(value is None for value in settings.values()):
+            method, sides = known, guess._parameters[structure.size :]
+        else:
+            method, sides = period_map_of(structure, model, period, settings)
+            sides = guess._parameters[structure.size :] if method is known else sides
+        return method, (jnp if is_traced((parameters, sides)) else np).hstack([parameters, sides])
     if unused := [*settings, *(["period"] if period is not None else [])]:
         raise InputError(
             f"{unused[0]}= does not apply: {type(model).__name__} does not depend on time, so its "
             "equilibrium is computed from the life history, without a simulation."
         )
-    return balance_of(structure)
+    return balance_of(structure), parameters
 
 
 def population_of(found: Equilibrium, population: str | None) -> PopulationBlueprint:
@@ -209,8 +234,8 @@ def solve(method: Balance | PeriodMap, parameters: Any, guess: Any) -> Answer:
         return solve_balance(method, parameters, _as_guess(method, guess))
     if guess is not None and not (isinstance(guess, Equilibrium) and guess._method is method):
         raise InputError(
-            "For a periodic model, guess must be an equilibrium of the same model at other "
-            "parameter values, with the same period and settings."
+            "Where a simulation gives the equilibrium, guess must be one of the same model at "
+            "other parameter values, with the same period and settings."
         )
     point = np.full(method.size, np.nan) if guess is None else guess._point
     return solve_map(method, parameters, point)

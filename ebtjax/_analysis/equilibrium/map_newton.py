@@ -31,9 +31,10 @@ from .search import seed_amount
 NEGLIGIBLE, DWINDLED = 1e-30, 1e-15  # of a component's usual amount: both are felt by no one
 MOST_DRIFT = 1e-6  # a later period that differs from the first by more is not the same map
 _TOLERANCE = 1e-11  # stricter than usual, since slopes by differences converge only linearly
-_MOST_JACOBIANS = 30
+_MOST_JACOBIANS, _MOST_DEAR_JACOBIANS = 30, 12
 _CHORD_GAIN, _CHORD_REACH = 3, 0.3  # old slopes must shrink the step so much, and to below this
 _MOST_RISE, _MOST_FALL, _MOST_SHIFT = 4, 0.9, 0.5  # of an amount and of other entries, in one step
+_DOOMED = 3.0  # times its amount: a step that takes so much of a component takes it for absent
 _DAMPING = 0.2  # the share of the way to its image that an amount goes in a damped period
 _HOLD = 16  # periods for which a crowd is held; its growth is the mean of the second half
 
@@ -78,6 +79,7 @@ def attempt(
     ledgers = np.concatenate([[], *map(np.ravel, jax.tree.leaves(period_map.places.ledgers))])
     in_crowd = amounts.T @ jnp.broadcast_to(start.crowd, (len(amounts),)) > 0
     is_ledger, is_held = np.isin(np.arange(len(usual)), ledgers), jnp.any(in_crowd)
+    most_jacobians = _MOST_DEAR_JACOBIANS if period_map.is_dear else _MOST_JACOBIANS
 
     def pin(point: Vector, pins: Pins) -> Vector:
         factors = amounts.T @ ratio(pins, amounts @ point)
@@ -92,7 +94,8 @@ def attempt(
         point, is_warm = pin(now.trial, pins), (steps >= start.warm_up) & ~is_held
         at = scaling_at(period_map, point, usual)
         is_fresh = is_warm & (now.wants_jacobian | jnp.any(at.active != now.seen.slopes.active))
-        seen = linearise(period_map, parameters, point, at, is_fresh)
+        lead = jnp.where(is_warm, 0, period_map.pace - 1)
+        seen = linearise(period_map, parameters, point, at, is_fresh, lead)
         seen = seen._replace(slopes=select(is_fresh, seen.slopes, now.seen.slopes))
         image = jnp.where(start.fixed, point, pin(seen.image, pins))
         factor = jnp.where(is_held, ratio(in_crowd @ image, in_crowd @ point), 1.0)
@@ -100,7 +103,13 @@ def attempt(
         def solve() -> tuple[Vector, Scalar]:
             slopes = seen.slopes.image * ~start.fixed[:, None]
             slopes = _pinned_slopes(period_map, slopes, seen.image, image, pins, at.scale)
-            return _newton_point(period_map, point, image, slopes, pins, at)
+            new, size, doomed = _newton_point(period_map, point, image, slopes, pins, at)
+            if not period_map.is_dear:
+                return new, size
+            # Letting them fall step by step would take a Jacobian for each power of ten.
+            doomed &= period_map.breeds & (pins == 0) & (amounts @ image < amounts @ point)
+            few = jnp.where(doomed, DWINDLED * usual_totals / 2, pins)
+            return jnp.where(doomed.any() & is_fresh, pin(image, few), new), size
 
         def simulate() -> tuple[Vector, Scalar]:
             held = jnp.where(in_crowd, ratio(image, factor), image)
@@ -111,7 +120,7 @@ def attempt(
         is_slow = (size > now.size / _CHORD_GAIN) | ~(size < _CHORD_REACH)
         trial = jnp.where(is_warm & (is_ledger | (is_slow & ~is_fresh)), point, trial)
         is_lost = ~jnp.isfinite(trial).all() | (is_fresh & (seen.drift > MOST_DRIFT))
-        is_late = (now.jacobians >= _MOST_JACOBIANS) | (is_held & (steps + 1 >= _HOLD))
+        is_late = (now.jacobians >= most_jacobians) | (is_held & (steps + 1 >= _HOLD))
         growth = now.growth + jnp.where(2 * steps >= _HOLD, 2 * jnp.log(factor) / _HOLD, 0.0)
         new = MapAttempt(
             point=point,
@@ -123,7 +132,7 @@ def attempt(
             wants_jacobian=is_slow | (size < _TOLERANCE),
             growth=jnp.where(is_lost, jnp.nan, growth),
         )
-        return Step(new, size=size, is_full=is_fresh & ~is_lost, gives_up=is_lost | is_late)
+        return Step(new, size, is_fresh & ~is_lost, is_lost | is_late, noise=period_map.noise)
 
     point, blank = start.point, jnp.zeros(len(period_map.outputs))
     seen = Linearisation(image=point, outputs=blank, slopes=start.slopes)
@@ -152,8 +161,11 @@ def _pinned_slopes(
 
 def _newton_point(
     period_map: PeriodMap, point: Vector, image: Vector, slopes: Array, pins: Pins, at: Scaling
-) -> tuple[Vector, Scalar]:
-    """The next point, and the size of the step. Entries that are not active follow the map."""
+) -> tuple[Vector, Scalar, Bool[Array, " components"]]:
+    """The next point, the size of the step, and who would need to be negative.
+
+    Entries that are not active follow the map.
+    """
     amounts, is_amount = period_map.amounts, period_map.is_amount
     residual, shares = (image - point) / at.scale, amounts.T @ (amounts * at.weight[None])
     per_capita = jnp.where(amounts.T @ pins > 0, 0.0, residual)[:, None] * shares
@@ -161,8 +173,10 @@ def _newton_point(
     # A slot that is about to fill is not active yet, and must not pass for converged.
     filling = jnp.where(at.active, 0.0, ratio(image, amounts.T @ (amounts @ image)))
     size = jnp.max(jnp.maximum(jnp.abs(step) * at.weight, filling))
+    doomed = jnp.dot(amounts, step * at.weight) < -_DOOMED
     excess = jnp.where(is_amount, step / _MOST_RISE, jnp.abs(step) / _MOST_SHIFT)
     step /= jnp.maximum(1.0, jnp.max(excess * at.weight))
     shift = jnp.clip(step, -_MOST_SHIFT, _MOST_SHIFT)
     step = jnp.where(is_amount, jnp.maximum(step, -_MOST_FALL), shift)
-    return jnp.where(at.active & ~(is_amount & (image == 0)), point + step * at.scale, image), size
+    moves = at.active & ~(is_amount & (image == 0))
+    return jnp.where(moves, point + step * at.scale, image), size, doomed

@@ -17,9 +17,10 @@ from ..numerics.arrays import INFINITY, Parameters, Scalar, Vector
 from ..numerics.derivatives import with_jacobian
 from ..numerics.matrices import can_grow, is_saddle
 from ..numerics.newton import Iterate, newton_step
+from ..trials import LUMPING_SHARE
 from .map_newton import DWINDLED, MOST_DRIFT, NEGLIGIBLE, MapAttempt, MapStart, attempt, usual_point
 from .map_slopes import no_slopes
-from .period_map import PeriodMap
+from .period_map import SET_OFF, PeriodMap
 from .search import OVER, Answer, Rank, Search, multi_start
 
 
@@ -43,7 +44,6 @@ _RUNGS = 10.0 ** np.arange(13, -13, -1)
 _AFTER_CROWD, _LAST_RESORT = 30, 2000  # periods
 _PINNED, _FINAL = len(_WARM_UPS) - 1, len(_WARM_UPS) + len(_RUNGS)  # numbers of attempts
 _MORE_PROMISING = 1e-3  # a gain in the growth of a crowd that is more than what is left unsettled
-_LUMPING_SHARE = 1 / 20  # of the run's allowed error, which lumping the oldest may use up
 _NOT_PERIODIC = -1  # a trouble, beside the engine's causes of failure
 
 
@@ -58,7 +58,7 @@ def _solve(period_map: PeriodMap, parameters: Parameters, guess: Vector) -> Answ
     amounts, usual = period_map.amounts, usual_point(period_map, parameters)
     is_lineage = period_map.breeds & period_map.is_population
     is_linear, slopes = period_map.structure.is_linear, no_slopes(period_map)
-    last = _PINNED if is_linear else _FINAL
+    last, is_autonomous = _PINNED if is_linear else _FINAL, period_map.structure.is_autonomous
 
     def start_of(now: Search[_Crowd]) -> MapStart:
         count, best = now.attempt, now.best.values[: period_map.size]
@@ -91,6 +91,9 @@ def _solve(period_map: PeriodMap, parameters: Parameters, guess: Vector) -> Answ
         overrules |= (now.best.rank == Rank.NONE) & (new.trouble != 0)
         is_unanswered = (count == _PINNED) & (jnp.maximum(new.rank, now.best.rank) < Rank.CLOSED)
         following = jnp.where(((crowd.growth > 0) & is_held) | is_unanswered, _FINAL, count + 1)
+        # Without seasons, other warm-ups would only end where this one did.
+        is_settled = (new.rank == Rank.CLOSED) & (count < _PINNED) & is_autonomous & (not is_linear)
+        following = jnp.where(is_settled, _PINNED + 1, following)
         is_over = (count == last) | is_inexact | (new.trouble == _NOT_PERIODIC)
         following = jnp.where(is_over, OVER, following)
         return Search(new, notes=crowd, attempt=following, merit=new.rank, overrules=overrules)
@@ -114,9 +117,7 @@ def judge(period_map: PeriodMap, usual: Vector, last: Iterate[MapAttempt]) -> An
     grows = gains & jnp.any(can_grow(jacobian, rare, through=rare))
     rank = jnp.where(grows, Rank.INVADABLE, jnp.where(jnp.any(absent), Rank.CLOSED, rank))
 
-    is_coarse = (
-        period_map.lumping_error(point) > _LUMPING_SHARE * period_map.plan.settings.tolerance
-    )
+    is_coarse = period_map.lumping_error(point) > LUMPING_SHARE * period_map.plan.settings.tolerance
     trouble = jnp.where((seen.cause == 0) & is_coarse & ~absent.all(), Cause.CAPACITY, seen.cause)
     # A run that fails where Newton's method has strayed says nothing about the model.
     broke_in_warm_up = ~jnp.isfinite(seen.image).all() & jnp.isinf(last.state.size)
@@ -132,11 +133,12 @@ def _sensitivity(
     period_map: PeriodMap, parameters: Parameters, answer: Answer
 ) -> Float[Array, "unknowns+outputs parameters"]:
     point, slopes = answer.values[: period_map.size], answer.details
-    image, outputs = jax.jacfwd(lambda p: period_map.image(p, point)[:2])(parameters)
+    own, sides = jnp.split(parameters, [period_map.structure.size])
+    image, outputs = jax.jacfwd(lambda p: period_map.image(jnp.append(p, sides), point)[:2])(own)
     free = (slopes.active > 0) & ~(period_map.is_amount & (point == 0))
     moves = newton_step(slopes.image - jnp.eye(len(point)), image / slopes.scale[:, None], free)
     found = jnp.vstack([slopes.scale[:, None] * moves, outputs + slopes.outputs @ moves])
-    return jnp.where(answer.rank > Rank.NONE, found, jnp.nan)
+    return jnp.where(answer.rank > Rank.NONE, jnp.pad(found, [(0, 0), (0, len(sides))]), jnp.nan)
 
 
 # (period map, parameters, a guess or NaN) -> Answer, whose details are the map's slopes
@@ -148,6 +150,11 @@ def why_no_fixed_point(trouble: int) -> str:
         return advice(
             "The model does not repeat itself after this period. Pass its true period as "
             "`period=`; a model with a trend has no equilibrium."
+        )
+    if trouble == SET_OFF:
+        return (
+            "The one that it would have lies beyond the level of a Pulse, which a run sets off on "
+            "its way there. ebt.attractors shows the cycle that follows."
         )
     if trouble:
         return "The simulation of one period failed. " + explain(Cause(trouble), "the model", 0.0)

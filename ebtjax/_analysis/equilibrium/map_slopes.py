@@ -73,14 +73,23 @@ def scaling_at(period_map: PeriodMap, point: Vector, usual: Vector) -> Scaling:
 
 
 def linearise(
-    period_map: PeriodMap, parameters: Parameters, point: Vector, at: Scaling, in_full: Flag
+    period_map: PeriodMap,
+    parameters: Parameters,
+    point: Vector,
+    at: Scaling,
+    in_full: Flag,
+    lead: Count,
 ) -> Linearisation:
-    """The image and, if `in_full`, the checks and the slopes. One loop, to compile the map once."""
+    """The image and, if `in_full`, the checks and the slopes. One loop, to compile the map once.
+
+    First the point is taken on by `lead` periods.
+    """
     size, active = period_map.size, at.active
     periods = jnp.asarray([0.0, 0.0, *period_map.later_periods])
     checks, order = len(periods), jnp.argsort(~active, stable=True)
 
-    def run(job: Count, found: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+    def run(count: Count, found: tuple[Array, Scalar, Vector]) -> tuple[Array, Scalar, Vector]:
+        job, point = jnp.maximum(count, 0), found[2]
         position, side = jnp.divmod(job - checks, 2)
         is_check, entry = job < checks, order[position]
         step = jnp.where(is_check, 0.0, (1 - 2 * side) * _STEP * at.scale[entry])
@@ -88,11 +97,12 @@ def linearise(
         image = period_map.image(parameters, point.at[entry].add(step), later, job == _CHECKED)
         row = jnp.where(is_check, job, checks + side * size + entry)
         values = found[0].at[row].set(jnp.append(image.point, image.outputs))
-        return values, jnp.where(job == _CHECKED, image.cause.astype(float), found[1])
+        cause = jnp.where(job == _CHECKED, image.cause.astype(float), found[1])
+        return values, cause, jnp.where(count < 0, image.point, point)
 
     jobs = jnp.where(in_full, checks + 2 * active.sum(), 1)
     blank = jnp.zeros((checks + 2 * size, size + len(period_map.outputs)))
-    values, cause = jax.lax.fori_loop(0, jobs, run, (blank, ZERO))
+    values, cause, _ = jax.lax.fori_loop(-lead, jobs, run, (blank, ZERO, point))
     centre, importance = values[0], (at.weight / at.scale)[None]
     up, down = jnp.split(values[checks:] - centre[None], 2)
 

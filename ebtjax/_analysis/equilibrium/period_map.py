@@ -3,8 +3,6 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping
-from numbers import Real
 from typing import Any, NamedTuple
 
 import jax
@@ -16,19 +14,21 @@ from jaxtyping import Array, Float
 from ..._engine.cohorts.arrays import NEWBORN, Cohorts, Ledger, World, pool
 from ..._engine.loop.founders import first_world, stored_world
 from ..._engine.loop.loop import run_member
+from ..._engine.loop.outputs import output_of
 from ..._engine.plan import make_plan
-from ..._engine.simulate import chosen_plan
 from ..._errors import InputError, advice
-from ..._model.forcing import Clock, Table
-from ..._model.model import Model, forcings_of
+from ..._model.forcing import Clock
+from ..._model.model import Model
 from ..._model.numbers import ratio
-from ..._model.settings import Settings
 from ..numerics.arrays import NO, ZERO, Count, Flag, Parameters, Scalar, Vector, vector
-from ..structure import SAME_TIME, Structure, common_period, is_multiple
+from ..numerics.newton import NOISE
+from ..periods import census_of, later_periods, resuming
+from ..structure import Structure
+from .boxes import Boxes, boxed, coarseness
 
-_LATER_PERIODS = (1.0, 7.0, 1000.0)  # that must equal the first: the last shows a slow trend
-
-_TRIAL_PERIODS = 8
+SET_OFF = -2  # beside the engine's causes of failure: the state is past the level of a pulse
+_NOISE_OF_SEATING = 1e-4  # the map jumps a little where the engine seats an arrival elsewhere
+_MOST_ENTRIES = 8000  # in the flat vector; a Jacobian then takes 500 MB
 
 
 class Image(NamedTuple):
@@ -52,43 +52,65 @@ class PeriodMap:
     """Slots must mean the same before and after a period, so merging follows a fixed plan.
 
     Where a period adds few cohorts, the run gets room for them and the oldest are lumped
-    afterwards. Elsewhere the engine merges by age, each period from the same ledger.
+    afterwards. Elsewhere the engine merges by age, each period from the same ledger. A model that
+    does not depend on time has a period of one cohort cycle, so its slots are classes of age.
+    Where individuals enter populations at any time, slots are the boxes of `boxes.py`. Their sides
+    follow the model's parameters in the same vector, so that other boxes compile nothing.
 
     Attributes:
+        outputs: their names, with one for each species.
+        is_dear: whether it has a slot for each cycle or box, so that Jacobians are best spared.
+        pace: how many periods count as one, where a search lets time pass.
         places: the world, with each entry's position in the flat vector in place of its value.
         amounts: a row for each component, with ones at its amounts.
         entries: likewise, with ones at all that describes it.
         own_outputs: likewise, with ones at the outputs that vanish with it.
     """
 
-    def __init__(self, structure: Structure, period: float, changes: tuple[Any, ...]) -> None:
-        self.structure, self.period = structure, period
+    def __init__(
+        self,
+        structure: Structure,
+        period: float,
+        pace: int,
+        added_by_pulses: int,
+        changes: tuple[Any, ...],
+    ) -> None:
+        self.structure, self.period, self.pace = structure, period, pace
         parameters, own = np.ones(structure.size), structure.blueprint.populations
         model, sources = structure.model(parameters), structure.layout.sources
         given: dict[str, Any] = {n: dict(x) if isinstance(x, tuple) else x for n, x in changes}
-        settings = model.settings.replace(**given)
-        if settings.cycle is None:  # as the first periods from the model's own start need them
-            times = np.linspace(0.0, _TRIAL_PERIODS * period, 4 * _TRIAL_PERIODS + 1)
-            settings = chosen_plan(model, times, **given | {"merge": "age"}).settings
-            given = vars(settings) | {"capacity": settings.capacity if own else None}
-        # Steps that adapt make the map jump, if only by their error.
-        cycle, given["step_error"] = settings.cycle, settings.step_error or math.inf
-        given |= {"merge": "age", "cycle": cycle and period / math.ceil(period / cycle - SAME_TIME)}
+        self.boxed = boxed_populations(structure)
+        # Steps that adapt make the map jump, if only by their error. With boxes it does so anyway.
+        given["step_error"] = given["step_error"] or (None if self.boxed else math.inf)
         usual = make_plan(model, [0.0, period], **given)
         self.slots, stops = dict(usual.program.capacities), usual.timetable.stops
-        pulses, renumberings = int(np.sum(stops.pulses)), int(stops.renumber.sum())
+        pulses = int(np.sum(stops.pulses)) + added_by_pulses
+        renumberings = int(stops.renumber.sum()) + added_by_pulses
         added = {n: pulses + p.continuous * renumberings for n, p in own.items()}
-        self.lumped = [n for n in added if added[n] < self.slots[n] or not own[n].continuous]
+        self.is_dear = bool(structure.is_autonomous or self.boxed)
+        self.noise = _NOISE_OF_SEATING if self.boxed else NOISE
+        fits = (n for n in added if added[n] < self.slots[n] or not own[n].continuous)
+        self.lumped = [name for name in fits if name not in self.boxed]
         room = {n: slots + added[n] * (n in self.lumped) for n, slots in self.slots.items()}
+        for name in self.boxed:
+            arrivals = sum(self.slots.values()) * (name in structure.blueprint.entered)
+            room[name] += min(added[name], self.slots[name]) + arrivals
         given["capacity"] = room or None
         self.plan = make_plan(model, [0.0, period], **given)
-        self.outputs = tuple(name for name in self.plan.program.outputs if name in sources)
-        ends = [f.times[-1] for f in forcings_of(model).values() if isinstance(f, Table)]
-        last = min((int(end / period + SAME_TIME) - 1 for end in ends), default=np.inf)
-        self.later_periods = np.minimum(_LATER_PERIODS, last)
+        self.program, layout = resuming(self.plan), structure.layout
+        self.sources = tuple(name for name in self.program.outputs if name in sources)
+        self.outputs = tuple(column for name in self.sources for column in layout.columns(name))
+        self.later_periods = later_periods(model, period)
 
-        shapes = jax.eval_shape(self._first_world, parameters)
+        sides = sum(math.prod(self._box_shape(name)) for name in self.boxed)
+        shapes = jax.eval_shape(self._first_world, np.ones(structure.size + sides))
         self.size, counter = sum(x.size for x in jax.tree.leaves(shapes)), itertools.count()
+        if self.size > _MOST_ENTRIES and structure.beyond_one_life:
+            raise InputError(
+                f"It takes {self.size} numbers to describe the cohorts of {layout.name}, and an "
+                f"equilibrium can be solved for {_MOST_ENTRIES}. "
+                + advice("Pass a smaller `capacity=`, or see where runs end with ebt.attractors.")
+            )
         self.places: World = jax.tree.map(
             lambda x: np.fromiter(counter, int, x.size).reshape(x.shape), shapes
         )
@@ -101,7 +123,9 @@ class PeriodMap:
         for row, each in enumerate(components):
             self.amounts[row, each.places] = 1
             self.entries[row, np.hstack([*map(np.ravel, jax.tree.leaves(each.described_by))])] = 1
-            self.own_outputs[row] = [self._owner(name) in each.names for name in self.outputs]
+            self.own_outputs[row] = [
+                not self._owners(n).isdisjoint(each.names) for n in self.outputs
+            ]
         self.is_amount = self.amounts.any(axis=0)
 
     def world(self, point: Vector) -> World:
@@ -118,16 +142,28 @@ class PeriodMap:
         inputs = self.plan.inputs._replace(model=model, start=self.world(point))
         tolerance = jnp.where(strict, self.plan.resolution.tolerance, jnp.inf)
         resolution = self.plan.resolution._replace(tolerance=tolerance)
-        run = run_member(
-            self.plan.program, table.shifted(periods * self.period), resolution, inputs
+        run = run_member(self.program, table.shifted(periods * self.period), resolution, inputs)
+        outputs = jnp.hstack([run.outputs[name][0] for name in self.sources])
+        cause = jnp.where(
+            self._is_past_a_level(model, point), SET_OFF, run.verdict.cause.astype(int)
         )
-        outputs = vector(run.outputs[name][0] for name in self.outputs)
-        point = ravel_pytree(self._lump(run.world))[0]
-        return Image(point=point, outputs=outputs, cause=run.verdict.cause)
+        return Image(ravel_pytree(self._lump(run.world, parameters))[0], outputs, cause)
+
+    def _is_past_a_level(self, model: Model, point: Vector) -> Flag:
+        """A constant state beyond the level of a pulse is one that no run reaches from within."""
+        pulses = enumerate(self.structure.blueprint.pulses if self.structure.is_autonomous else ())
+        set_off = [k for k, pulse in pulses if pulse.timing == "environment"]
+        if not set_off:
+            return NO
+        census = census_of(self.program, model, self.world(point))
+        return (
+            jnp.hstack([census.rules.pulse_distance(k, census.value) for k in set_off]).max() >= 0
+        )
 
     def lumping_error(self, point: Vector) -> Scalar:
-        """The share of the oldest slot, times its squared relative spread."""
-        world, errors = self.world(point), [0.0]
+        """The share of the oldest slot, times its squared relative spread; or that of all boxes."""
+        world = self.world(point)
+        errors = [0.0, *(coarseness(world.regimes(name)) for name in self.boxed)]
         for name in self.lumped:
             number, state, width, _ = functools.reduce(pool, world.regimes(name))
             spreads = [ratio(width[n], jnp.abs(x) + jnp.abs(width[n])) for n, x in state.items()]
@@ -138,17 +174,29 @@ class PeriodMap:
         own, tables = self.structure.blueprint.populations[population], []
         for stages, cohorts in zip(own.regimes, self.world(point).regimes(population), strict=True):
             number, state, width, _ = cohorts
-            table = {"number": number, **state, **{f"{n}_width": x for n, x in width.items()}}
+            table = {
+                "number": number,
+                **state,
+                **{f"{n}_width": width[n] for n in own.layout.declared},
+            }
             if len(own.regimes) > 1:
                 table["stage"] = jnp.full(number.shape, stages.start, float)
-            if own.birth_states > 1:
-                table["birth_state"] = jnp.indices(number.shape, float)[0]
+            if own.own_birth_states > 1:
+                table["birth_state"] = jnp.indices(number.shape, float)[0] % own.own_birth_states
             tables.append(table)
         return {key: jnp.concatenate([table[key].ravel() for table in tables]) for key in tables[0]}
 
     def internal_cohorts(self) -> list[Cohorts]:
-        """The places of all but the boundary cohorts, which are empty between periods."""
-        return [block for key, block in self.places.cohorts.items() if key[1] != NEWBORN]
+        """The places of all but the boundary cohorts, which are empty between periods.
+
+        Species and flags are left out, for they cannot change by a little.
+        """
+        found, populations = [], self.structure.blueprint.populations
+        for (name, regime), block in self.places.cohorts.items():
+            own = populations[name]
+            state = {n: block.state[n] for n in own.layout.declared if n not in own.flags}
+            found += [block._replace(state=state)] * (regime != NEWBORN)
+        return found
 
     def absent(self, point: np.ndarray) -> tuple[str, ...]:
         empty = [each for each in self.components if not point[each.places].any()]
@@ -156,36 +204,59 @@ class PeriodMap:
         return tuple(name for each in lasting or empty for name in each.names)
 
     def _components(self) -> list[Component]:
-        """Each variable that cannot be negative, and each lineage."""
-        blueprint, places = self.structure.blueprint, self.places
+        """Each variable that cannot be negative, and each species of each compartment."""
+        structure, blueprint, places = self.structure, self.structure.blueprint, self.places
         is_refilled = any("environment" in pulse.effects for pulse in blueprint.pulses)
         found = [
             Component((name,), places=np.ravel(place), described_by=place, may_be_empty=is_refilled)
-            for name, place in places.environment.items()
-            if name not in blueprint.layout.signed
+            for name, place in self.variable_places().items()
+            if output_of(name) not in blueprint.layout.signed
         ]
-        for names in dict.fromkeys(self.structure.lineages.values()):
+        for names in dict.fromkeys(structure.compartments.values()):
             own = [blueprint.populations[name] for name in names]
             is_supplied = any(
                 (pulse.to in names and pulse.population not in names)
                 or (pulse.population in names and "stock" in pulse.effects)
                 for pulse in blueprint.pulses
             )
-            lineage = Component(
-                tuple(name or "population" for name in names),
-                places=np.hstack([c.number.ravel() for n in names for c in places.regimes(n)]),
-                described_by=[(places.regimes(name), places.ledgers[name]) for name in names],
-                may_be_empty=is_supplied or any(p.reads["inflow",].environment for p in own),
-                is_population=True,
-                breeds=any(p.feeds.intersection(names) for p in own),
-            )
-            found.append(lineage)
+            whole = [(places.regimes(name), places.ledgers[name]) for name in names]
+            labels = [f"[{label}]" for label in structure.species_of(names)] or [""]
+            for k, label in enumerate(labels):
+                part = jax.tree.map(functools.partial(_rows, k, len(labels)), whole)
+                lineage = Component(
+                    tuple((name or "population") + label for name in names),
+                    places=np.hstack([c.number.ravel() for regimes, _ in part for c in regimes]),
+                    described_by=part,
+                    may_be_empty=is_supplied or any(p.reads["inflow",].environment for p in own),
+                    is_population=True,
+                    breeds=structure.breeds(names),
+                )
+                found.append(lineage)
         return found
 
-    def _owner(self, output: str) -> str | None:
-        source = self.structure.layout.sources[output]
-        others = {"variable": output, "derived": None}
-        return others.get(source.kind, source.population or "population")
+    def variable_places(self) -> dict[str, np.ndarray]:
+        """By the name of each variable, or of each of its entries."""
+        columns, places = self.structure.layout.columns, self.places.environment.items()
+        pairs = (zip(columns(name), np.ravel(own), strict=True) for name, own in places)
+        return dict(itertools.chain(*pairs))
+
+    def _owners(self, output: str) -> set[str]:
+        """The names that a component with which this output vanishes may have."""
+        source = self.structure.layout.sources[name := output_of(output)]
+        population = source.population or "population"
+        others = {"variable": {output}, "derived": set()}
+        return others.get(source.kind, {population, population + output.removeprefix(name)})
+
+    def _box_shape(self, name: str) -> tuple[int, ...]:
+        own = self.structure.blueprint.populations[name]
+        return own.birth_states, self.slots[name], 2, len(own.layout.units)
+
+    def _boxes(self, parameters: Parameters) -> dict[str, Boxes]:
+        found, first = {}, self.structure.size
+        for name in self.boxed:
+            count = math.prod(shape := self._box_shape(name))
+            found[name], first = parameters[first : first + count].reshape(shape), first + count
+        return jax.lax.stop_gradient(found)
 
     def _first_world(self, parameters: Parameters) -> World:
         first, program = self.plan.timetable.first, self.plan.program
@@ -193,14 +264,24 @@ class PeriodMap:
         world = first_world(
             program, self.structure.model(parameters), clock, {}, {}, self.plan.resolution.slots
         )
-        return self._lump(stored_world(program, world))
+        return self._lump(stored_world(program, world), parameters)
 
-    def _lump(self, world: World) -> World:
-        for name in self.lumped:
-            regimes = [_lump_oldest(cohorts, self.slots[name]) for cohorts in world.regimes(name)]
+    def _lump(self, world: World, parameters: Parameters) -> World:
+        boxes, layouts = self._boxes(parameters), self.structure.layout.populations
+        for name in (*self.lumped, *boxes):
+            regimes = [
+                boxed(list(layouts[name].units), cohorts, boxes[name])
+                if name in boxes
+                else _lump_oldest(cohorts, self.slots[name])
+                for cohorts in world.regimes(name)
+            ]
             span = jnp.ones(regimes[0].number.shape)
             world = world.with_regimes(name, regimes, Ledger(age=span.cumsum(1) - 1, span=span))
         return world
+
+
+def _rows(species: int, count: int, places: np.ndarray) -> np.ndarray:
+    return np.split(places, count)[species]
 
 
 def _lump_oldest(cohorts: Cohorts, slots: int) -> Cohorts:
@@ -210,27 +291,8 @@ def _lump_oldest(cohorts: Cohorts, slots: int) -> Cohorts:
     return jax.tree.map(lambda x, last: x[:, :slots].at[:, -1].set(last), cohorts, oldest)
 
 
-_cached_map = functools.lru_cache(maxsize=64)(PeriodMap)
-
-
-def period_map_of(
-    structure: Structure, model: Model, period: float | None, changes: Mapping[str, Any]
-) -> PeriodMap:
-    pulses = common_period([pulse.schedule.every for pulse in structure.blueprint.pulses])
-    if period is None and not pulses:
-        cause = f"{', '.join(structure.blueprint.forced) or 'env.time'} varies"
-        raise InputError(
-            f"{type(model).__name__} depends on time ({cause}), so it has no constant equilibrium. "
-            + advice("If it is periodic, pass `period=...` ")
-            + "for the state that returns after each period."
-        )
-    period = pulses if period is None else period
-    if not isinstance(period, Real) or not 0 < float(period) < math.inf:
-        raise InputError(f"period must be a plain, positive length of time, not {period!r}.")
-    if pulses and not is_multiple(float(period), pulses):
-        raise InputError(
-            f"The pulses repeat after {pulses:g}, so period must be a multiple of that."
-        )
-    Settings().replace(**changes)  # refuses unknown names and bad values
-    frozen = ((n, tuple(x.items()) if isinstance(x, Mapping) else x) for n, x in changes.items())
-    return _cached_map(structure, float(period), tuple(sorted(frozen)))
+def boxed_populations(structure: Structure) -> list[str]:
+    """Those that are entered at any time. Where unknowns are many, boxes replace ages too."""
+    entered, populations = structure.blueprint.entered, structure.blueprint.populations.items()
+    is_large = entered or (structure.layout.axes and structure.is_autonomous)
+    return [name for name, own in populations if name in entered or (is_large and own.continuous)]

@@ -20,15 +20,20 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from ..._engine.cohorts.arrays import select
-from ..numerics.arrays import INFINITY, NONE, TINY, ZERO, Count, Flag, IState, Scalar
+from ..._model.numbers import is_traced
+from ..numerics.arrays import INFINITY, NO, NONE, TINY, ZERO, Count, Flag, IState, Scalar
 from ..numerics.polynomials import COUNT
 from . import collocation
-from .collocation import AGE_ROUNDING, SWEEPS, CollocationStep, LifeOptions
+from .collocation import AGE_ROUNDING, SWEEPS, CollocationStep, LifeOptions, Stiffness
 from .individual import LEVEL_ROUNDING, Gains, Individual, Offspring, Phase, Thresholds
 
 _TOLERANCE = 1e-10  # on terms that the quadrature still integrates, so the error is far smaller
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.8, 0.2, 4.0  # of one step's length over the last one's
 _PICARD_REACH = 1.5  # length times stiffness, up to which the sweeps converge in time
+# Once an i-state has relaxed for so many e-folds, it is resolved by steps of this share of the time
+# since it was set off, in the derivatives too. They grow faster when all are at rest.
+_SHARE_OF_CALM, _AT_REST = 0.6, 12.0
+_MOST_DECAY = 3.0  # e-folds in a step, so that no sweep takes a dwindling i-state below zero
 # The tolerance on the state widens as survival falls below exp(-5), by exp(18) at most.
 _FADE_AFTER, _MOST_FADE = 5, 18
 
@@ -41,6 +46,7 @@ _SOON = 1e-2  # of the proposed step: a threshold this close is aimed at without
 
 # A life is endless after so many tries, time scales of its youth, or e-folds of discounted growth.
 _MOST_TRIES, _MOST_AGE, _LEAST_HAZARD = 20_000, 1e30, -600
+_STILL = 1e-13  # or once a step as long as half the life changes no i-state by this share
 _SPENT = 1e-12  # what is still to come, as a share of each sum, at which a life may end
 _SPENT_BY_PULSES = 1e-20  # survival over offspring so far, with room for a large brood to come
 
@@ -50,12 +56,15 @@ class Status(enum.IntEnum):
 
     RUNNING = 0
     DONE = 1
-    NOT_FINITE = 2
-    ENDLESS = 3
-    NEGATIVE = 4
+    IMMORTAL = 2  # but with no more offspring, so that their number is known
+    NOT_FINITE = 3
+    ENDLESS = 4
+    NEGATIVE = 5
 
 
 FAILURES: dict[int, str] = {
+    Status.IMMORTAL: "The life history does not come to an end, since individuals never die. Give "
+    "every stage a mortality, or add an ebt.Limit.",
     Status.NOT_FINITE: "A rate is not finite somewhere along the life history. Look for a division "
     "by zero, or a root or logarithm of a negative number.",
     Status.ENDLESS: "The life history does not come to an end. Either individuals never die (give "
@@ -70,6 +79,15 @@ class StepControl(NamedTuple):
     proposed_step: Scalar  # the length that accuracy allows
     step_to_threshold: Scalar = INFINITY
     tries: Count = NONE
+    last_event: Scalar = ZERO  # the age at the last threshold or pulse
+
+
+class Delayed(NamedTuple):
+    """A threshold that has been reached, but is crossed later."""
+
+    threshold: Thresholds
+    until: Scalar = INFINITY
+    has_occurred: Flag = NO
 
 
 class Magnitudes(NamedTuple):
@@ -92,6 +110,7 @@ class LifeState(NamedTuple):
     status: Count
     control: StepControl
     sizes: Magnitudes
+    delayed: Delayed
     age: Scalar = ZERO
     hazard: Scalar = ZERO
 
@@ -121,6 +140,7 @@ def newborn(individual: Individual, birth_state: Count, firing: Count) -> LifeSt
         status=jnp.where(phase.alive, Status.RUNNING, Status.DONE),
         control=StepControl(time_scale=time_scale, proposed_step=time_scale),
         sizes=Magnitudes(states=jnp.zeros(state.shape), sums=no_gains, survivor_sums=no_gains),
+        delayed=Delayed(jnp.zeros(individual.threshold_count, bool)),
     )
 
 
@@ -163,15 +183,21 @@ def advance(
     fade = 0.0 if evenly else jnp.where(_offspring_size(individual, life) > 0, life.hazard, 0.0)
     fade = jnp.clip(stop_gradient(fade) - _FADE_AFTER, 0, _MOST_FADE)
     stiffness = collocation.stiffness(individual, life.state, life.phase)
-    reach = _PICARD_REACH * jnp.exp(fade / (SWEEPS + 1)) / stiffness
+    plain, reach = _reach(stiffness, stop_gradient(life.age) - control.last_event, fade)
+    # The linearisation that eigenvalues need inverts a step's flow, so no step may outlast 1/λ.
+    reach = plain if evenly else reach
     free = jnp.clip(jnp.minimum(control.proposed_step, reach), least, control.step_to_threshold)
     pulse_age = _pulse_age(individual, life)
-    left = jnp.minimum(jnp.minimum(stop, options.oldest), pulse_age) - life.age
+    left = jnp.minimum(jnp.minimum(stop, options.oldest), pulse_age)
+    left = jnp.minimum(left, life.delayed.until) - life.age
     length = jnp.where(left <= free, left, free)
 
-    step = collocation.collocate(individual, options, life.state, life.phase, length)
+    rates = None if evenly else jnp.where(length > plain, stiffness.relaxation, 0.0)
+    step = collocation.collocate(individual, options, life.state, life.phase, length, rates)
     fixed = stop_gradient(step)
     error = collocation.relative_error(fixed, sizes.states, sum_sizes, jnp.exp(-fade), scale)
+    if not evenly:
+        error += jnp.exp(-fade) * collocation.slowness(individual, fixed, life.phase)
     error, is_least = error / _TOLERANCE, fixed.length <= least
     is_accurate = (error <= 1) | (is_least & jnp.isfinite(error))
     crossed, shift, overshoots, to_threshold = _look_ahead(individual, life, step, scale)
@@ -179,9 +205,11 @@ def advance(
 
     moved = _move(individual, options, life, step, shift)
     if individual.threshold_count:
-        crossing = (accepted & jnp.any(crossed), individual.cross, lambda *own: own[:2])
-        state, phase = jax.lax.cond(*crossing, moved.state, moved.phase, crossed)
-        moved = moved._replace(state=state, phase=phase)
+        is_due = ~jnp.any(crossed) & (moved.age >= life.delayed.until * (1 - AGE_ROUNDING))
+        crossed |= is_due & life.delayed.threshold
+        crossing = functools.partial(_cross, individual, options)
+        reaches = accepted & jnp.any(crossed)
+        moved, crossed = jax.lax.cond(reaches, crossing, lambda *same: same, moved, crossed)
     no_offspring = jnp.zeros(len(individual.kinds))
     end = StepEnd(accepted=accepted, crossed=crossed, offspring=no_offspring, survival=jnp.ones(()))
     if individual.firings:
@@ -195,11 +223,46 @@ def advance(
     was_cut = overshoots | (is_accurate & (fixed.length < 0.5 * control.proposed_step))
     proposed = jnp.where(was_cut, control.proposed_step, factor * jnp.maximum(fixed.length, least))
     status = jnp.where(is_least & ~jnp.isfinite(error), Status.NOT_FINITE, new.status)
-    is_endless = (control.tries > _MOST_TRIES) | (scale > _MOST_AGE * control.time_scale)
-    status = jnp.where(is_endless | (new.hazard < _LEAST_HAZARD), Status.ENDLESS, status)
+    is_endless = (control.tries > _MOST_TRIES) | (new.hazard < _LEAST_HAZARD)
+    status = jnp.where(is_endless, Status.ENDLESS, status)
     to_threshold = jnp.where(accepted | overshoots, to_threshold, jnp.inf)
-    control = control._replace(proposed_step=proposed, step_to_threshold=to_threshold)
-    return new._replace(status=status, control=control._replace(tries=control.tries + 1)), step, end
+    has_event = accepted & (jnp.any(crossed) | (new.firing != life.firing))
+    control = control._replace(
+        proposed_step=proposed,
+        step_to_threshold=to_threshold,
+        tries=control.tries + 1,
+        last_event=jnp.where(has_event, stop_gradient(new.age), control.last_event),
+    )
+    return new._replace(status=status, control=control), step, end
+
+
+def _reach(stiffness: Stiffness, calm: Scalar, fade: Scalar) -> tuple[Scalar, Scalar]:
+    """The longest step of plain sweeps, and of any, a time `calm` after the last event."""
+    reach, rate = _PICARD_REACH * jnp.exp(fade / (SWEEPS + 1)), jnp.max(stiffness.relaxation)
+    slowest = jnp.min(jnp.where(stiffness.relaxation > 0, stiffness.relaxation, rate))
+    resolving = _SHARE_OF_CALM * calm * jnp.maximum(1, slowest * calm / _AT_REST)
+    limits = [reach / stiffness.coupling, _MOST_DECAY / jnp.abs(stiffness.decay)]
+    stiff = functools.reduce(jnp.minimum, limits, jnp.where(rate * calm > _AT_REST, resolving, 0.0))
+    plain = reach / stiffness.whole
+    return plain, jnp.maximum(plain, stiff)
+
+
+def _cross(
+    individual: Individual, options: LifeOptions, life: LifeState, crossed: Thresholds
+) -> tuple[LifeState, Thresholds]:
+    """Cross a threshold that has been reached, or put that off. Also gives what was crossed."""
+    old, (state, phase) = life.delayed, individual.cross(life.state, life.phase, crossed)
+    was_due = jnp.any(crossed & old.threshold)
+    rest = Delayed(
+        old.threshold & ~crossed, jnp.where(was_due, jnp.inf, old.until), old.has_occurred
+    )
+    across = life._replace(state=state, phase=phase, delayed=rest)
+    if not is_traced(options.creep) and not options.creep:
+        return across, crossed
+    wait = collocation.delay(individual, options.creep, life.state, life.phase, crossed)
+    waiting = life._replace(delayed=Delayed(crossed, until=life.age + wait, has_occurred=~NO))
+    waits = (wait > _BRIEF * life.age) & ~jnp.any(old.threshold)
+    return select(waits, waiting, across), crossed & ~waits
 
 
 def _look_ahead(
@@ -210,12 +273,13 @@ def _look_ahead(
     if not individual.threshold_count:
         return jnp.zeros(0, bool), jnp.zeros(()), jnp.zeros((), bool), jnp.asarray(jnp.inf)
     length, states = stop_gradient(step.length), jnp.vstack([life.state, step.nodes.states])
-    outside = individual.outwards(life.phase)[None] * jax.vmap(individual.distances)(states)
+    outwards = jnp.where(life.delayed.threshold, 0.0, individual.outwards(life.phase))
+    outside = outwards[None] * jax.vmap(individual.distances)(states)
     slack = stop_gradient(2 * LEVEL_ROUNDING * jnp.abs(individual.levels()))
     excess = stop_gradient(outside[1:] - (jnp.maximum(outside[0], 0) + slack)[None])
     growth = step.nodes.growth[-1]
     times, gaps = collocation.time_to_thresholds(individual, step.end, life.phase, growth)
-    wait = stop_gradient(times)
+    wait = jnp.where(life.delayed.threshold, jnp.inf, stop_gradient(times))
     is_near = jnp.abs(wait) <= jnp.where(gaps <= 2 * slack, _NEAR_IN_ROUNDING, _NEAR) * scale
     crossed = is_near & (jnp.arange(len(wait)) == jnp.argmin(jnp.where(is_near, wait, jnp.inf)))
     went_over = jnp.any(excess[:-1] > 0) | jnp.any((excess[-1] > 0) & ~is_near)
@@ -291,4 +355,20 @@ def _status(
         is_spent &= (offspring == 0) | (survival < _SPENT_BY_PULSES * offspring)
     is_over = ~life.phase.alive | is_spent | (life.age >= options.oldest * (1 - AGE_ROUNDING))
     is_finite = jnp.isfinite(life.hazard + life.sums.sum() + life.state.sum())
-    return jnp.where(is_finite, jnp.where(is_over, Status.DONE, Status.RUNNING), Status.NOT_FINITE)
+    status = jnp.where(is_over, Status.DONE, _unless_endless(individual, options, life, last))
+    return jnp.where(is_finite, status, Status.NOT_FINITE)
+
+
+def _unless_endless(
+    individual: Individual, options: LifeOptions, life: LifeState, last: CollocationStep
+) -> Count:
+    """RUNNING, unless the individual is older than any time scale, or nothing changes any more."""
+    change = jnp.abs(last.end - last.nodes.states[0])
+    is_still = jnp.all(change <= _STILL * life.sizes.states) & (2 * last.length >= life.age)
+    is_still &= (last.hazard == 0) & (last.length < life.age) & ~jnp.any(life.delayed.threshold)
+    is_still &= jnp.isinf(options.oldest) & (life.control.last_event < life.age - last.length)
+    is_endless = (life.age > _MOST_AGE * life.control.time_scale) | (
+        is_still & (not individual.firings)
+    )
+    breeds = jnp.any(last.nodes.gains[-1, : len(individual.kinds)] != 0) | bool(individual.firings)
+    return jnp.where(is_endless, jnp.where(breeds, Status.ENDLESS, Status.IMMORTAL), Status.RUNNING)

@@ -18,10 +18,10 @@ from ..numerics.arrays import HostMatrix
 from ..numerics.derivatives import on_host
 from ..structure import Structure, structure_of
 from . import life_table
-from .collocation import LifeOptions
+from .collocation import IN_EQUILIBRIUM, LifeOptions
 from .integration import FAILURES
 from .life_table import ByAge, ByKind
-from .lotka import PATIENCE, Arguments, Lineage, projector, solve_lotka
+from .lotka import NO_ROOT, Arguments, Lineage, projector, solve_lotka
 from .trajectory import Trajectory, refuse_hidden_jumps, trajectory
 
 if TYPE_CHECKING:
@@ -177,7 +177,7 @@ class LifeHistory(eqx.Module):
     def _life(self, kind: int | None = None, **options: Any) -> Trajectory:
         key = np.asarray(self._concrete()._arguments).tobytes()
         own = self._kind if kind is None else kind
-        return _trajectory(self._lineage, own, key, LifeOptions(patience=PATIENCE, **options))
+        return _trajectory(self._lineage, own, key, self._lineage.options._replace(**options))
 
     def _offspring_matrix(self, power: int = 0) -> HostMatrix:
         """Discounted offspring by their kind (rows) and their parent's (columns)."""
@@ -261,13 +261,14 @@ def life_history(
     _refuse_changing_lives(structure, populations)
     given = _given(structure, populations, environment)
     lineage = Lineage(structure=structure, populations=populations, given=tuple(given))
+    if isinstance(environment, EquilibriumLike):
+        lineage = lineage._replace(options=lineage.options._replace(creep=IN_EQUILIBRIUM.creep))
     values = [parameters, *given.values()]
     arguments: Any = (jnp if is_traced(values) else np).hstack(values)
     kind = _choose_kind(structure, population, birth_state, spawning)
     (R0, rate), status = on_host(solve_lotka(lineage, arguments))
     if not is_traced(rate) and np.isnan(rate):
-        no_root = "Lotka's equation has no root: births decline more slowly than any exponential."
-        reason = FAILURES.get(int(status), no_root)
+        reason = FAILURES.get(int(status), NO_ROOT)
         raise SolverError(f"{type(model).__name__} has no growth rate here. {reason}")
     return LifeHistory(R0=R0, growth_rate=rate, _arguments=arguments, _lineage=lineage, _kind=kind)
 
@@ -284,25 +285,31 @@ def _choose_kind(structure: Structure, population: str, birth_state: int, spawni
 
 def _refuse_changing_lives(structure: Structure, populations: tuple[str, ...]) -> None:
     blueprint, name = structure.blueprint, structure.layout.name
+    instead = "Use ebt.growth_rate, ebt.equilibrium or ebt.stability."
+    if structure.beyond_one_life:
+        raise InputError(
+            f"{name} has {structure.beyond_one_life}, which one life history cannot "
+            f"follow. {instead}"
+        )
     if blueprint.forced:
         raise InputError(
             f"A life history needs a constant environment, but {next(iter(blueprint.forced))} "
-            "varies in time. Set it to one value."
+            "varies in time. Set it to one value, or use ebt.growth_rate."
         )
     if "time" in structure.behind(structure.read_by(populations)):
         raise InputError(
             f"A life history needs a constant environment, but the individuals of {name} read "
-            "env.time. For a seasonal model, use ebt.equilibrium or ebt.stability with a period."
+            f"env.time. {instead}"
         )
     if any(pulse.to is not None for pulse in blueprint.pulses):
         raise InputError(
             f"{name} moves individuals between populations, so they share no one life history. "
-            "Write the move as a stage, or use ebt.equilibrium and ebt.stability."
+            f"{instead} Or write the move as a stage."
         )
     if structure.firings and any(blueprint.populations[own].continuous for own in populations):
         raise InputError(
             f"In {name} individuals are born between pulses, so each meets the pulses at other "
-            "ages and they share no one life history. Use ebt.equilibrium and ebt.stability."
+            f"ages and they share no one life history. {instead}"
         )
 
 
@@ -312,7 +319,8 @@ def _given(structure: Structure, populations: tuple[str, ...], environment: Any)
     if isinstance(environment, EquilibriumLike):
         if environment.period is not None:
             raise InputError(
-                "This equilibrium changes within its period, so it is no constant environment."
+                "This equilibrium changes within its period, so it is no constant environment. "
+                "For the growth rate of a rare population in one that repeats, use ebt.growth_rate."
             )
         environment = {n: environment[n] for n in structure.behind(read)}
     environment = {} if environment is None else environment

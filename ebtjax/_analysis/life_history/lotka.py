@@ -29,6 +29,8 @@ PATIENCE = 500.0  # survival to first reproduction may be as low as exp(-500)
 _MOST_STEPS = 100  # enough for bisection alone to use up the precision
 _SQUARINGS = 56  # a power of 2⁵⁶ parts eigenvalues that differ by more than rounding
 
+NO_ROOT = "Lotka's equation has no root: births decline more slowly than any exponential."
+
 Arguments = Float[Array, " parameters+given"]
 
 
@@ -38,6 +40,8 @@ class Lineage(NamedTuple):
     structure: Structure
     populations: tuple[str, ...]
     given: tuple[str, ...]  # they follow the parameters in the vector of arguments
+    options: LifeOptions = LifeOptions(patience=PATIENCE)
+    may_be_immortal: bool = False  # where only the offspring are asked for
 
     @property
     def kinds(self) -> list[int]:
@@ -65,15 +69,16 @@ def projector(matrix: Array | np.ndarray) -> Float[Array, "kinds kinds"]:
     return power / jnp.trace(power)
 
 
-def _replacement(lineage: Lineage, arguments: Arguments, rate: Scalar) -> tuple[Scalar, Count]:
+def replacement(lineage: Lineage, arguments: Arguments, rate: Scalar) -> tuple[Scalar, Count]:
     """ρ(rate), and the worst status of a life."""
-    options = LifeOptions(discount=rate, offspring_only=True, patience=PATIENCE)
+    options = lineage.options._replace(discount=rate, offspring_only=True)
     structure, values = lineage.structure, lineage.split(arguments)
     lives = [lifetimes(Individual(structure, n, *values), options) for n in lineage.populations]
     matrix = jnp.vstack([life.sums[:, np.array(lineage.kinds)] for life in lives])
     # An eigenvalue's first derivative needs none of its eigenvectors'.
     factor = jnp.trace(projector(jax.lax.stop_gradient(matrix)) @ matrix)
     status = jnp.max(jnp.concatenate([life.status for life in lives]))
+    status = jnp.where(lineage.may_be_immortal & (status == Status.IMMORTAL), Status.DONE, status)
     return factor, jnp.where((status == Status.DONE) & jnp.any(matrix < 0), Status.NEGATIVE, status)
 
 
@@ -89,7 +94,7 @@ def _solve(lineage: Lineage, arguments: Arguments) -> tuple[Float[Array, "2"], S
     """Newton's method on log ρ(r), which is convex and falls; bisection where ρ diverges."""
 
     def take_step(now: Iterate[_Bracket]) -> Step[_Bracket]:
-        old, function = now.state, functools.partial(_replacement, lineage, arguments)
+        old, function = now.state, functools.partial(replacement, lineage, arguments)
         (factor, status), slope = value_and_jacobian(function, old.rate)
         step = -jnp.log(factor) * factor / slope
         is_good = (status == Status.DONE) & jnp.isfinite(step)
@@ -113,7 +118,7 @@ def _solve(lineage: Lineage, arguments: Arguments) -> tuple[Float[Array, "2"], S
 
 def _sensitivity(lineage: Lineage, arguments: Arguments, result: tuple[Array, Scalar]) -> Array:
     def gradient(rate: Scalar) -> Array:
-        function = jax.jacfwd(lambda both: _replacement(lineage, both[:-1], both[-1])[0])
+        function = jax.jacfwd(lambda both: replacement(lineage, both[:-1], both[-1])[0])
         return function(jnp.append(arguments, jnp.where(jnp.isfinite(rate), rate, 0.0)))
 
     solved = result[0]

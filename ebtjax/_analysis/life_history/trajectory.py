@@ -72,6 +72,7 @@ class Trajectory(NamedTuple):
     steps: Steps
     birth_state: Float[np.ndarray, " i_states"]
     birth_slopes: Float[np.ndarray, "i_states inputs"]
+    creeps: bool  # whether a crossing was delayed, which the slopes do not show
 
 
 def trajectory(
@@ -91,7 +92,12 @@ def trajectory(
         raise SolverError(f"{structure.layout.name}: {FAILURES[int(life.status)]}")
     tries = jax.tree.map(lambda *columns: np.concatenate(columns), *chunks)
     steps = jax.tree.map(lambda column: column[tries.end.accepted], tries)
-    return Trajectory(steps=steps, birth_state=state, birth_slopes=np.asarray(slopes))
+    return Trajectory(
+        steps=steps,
+        birth_state=state,
+        birth_slopes=np.asarray(slopes),
+        creeps=bool(life.delayed.has_occurred),
+    )
 
 
 def refuse_hidden_jumps(structure: Structure, steps: Steps) -> None:

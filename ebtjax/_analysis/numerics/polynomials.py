@@ -8,12 +8,15 @@ exactly and for any complex z. That is Filon's quadrature (Filon 1928, Proc. R. 
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import legendre
+
+from ..._engine.compiling.fusion import computed_once
 
 COUNT = 12
 # Lobatto's nodes see a corner anywhere in a step. The outer two are moved a hair inwards, since a
@@ -55,6 +58,13 @@ def _derivatives(end: float) -> Float[np.ndarray, "nodes orders"]:
 
 INTEGRAL, WEIGHTS = integration(NODES), integration(np.ones(1))[0]
 _MOMENTS, _ENDS = _moments(), np.vstack([_derivatives(-1.0), _derivatives(1.0)])
+_SPECTRUM: Any
+_SPECTRUM, _MODES = np.linalg.eig(INTEGRAL)
+_PROJECTORS = np.einsum("aj,jb->abj", _MODES, np.linalg.inv(_MODES)).reshape(-1, COUNT)
+# One of each complex pair stands for both.
+_PROJECTORS = (_PROJECTORS * (1 + np.sign(_SPECTRUM.imag)))[:, _SPECTRUM.imag >= 0]
+_PROJECTORS = np.hstack([_PROJECTORS.real, _PROJECTORS.imag])
+_SPECTRUM = _SPECTRUM[_SPECTRUM.imag >= 0]
 
 
 def weigh(weights: Float[np.ndarray, "*rows nodes"], values: Float[Array, "nodes ..."]) -> Array:
@@ -64,6 +74,17 @@ def weigh(weights: Float[np.ndarray, "*rows nodes"], values: Float[Array, "nodes
         return jnp.sum(columns * values, axis=0)
     # Written out, since a sum along the first axis compiles to slow gathers.
     return jnp.asarray(sum(column * values[k][None] for k, column in enumerate(columns)))
+
+
+def damping(z: Float[Array, " rates"]) -> Float[Array, "nodes nodes rates"]:
+    """I - (I + z S)⁻¹ for each z, where S is `INTEGRAL`, by the partial fractions of its spectrum.
+
+    Those cancel so much that only about nine digits are left, which is enough to precondition.
+    """
+    real, imaginary = (part[:, None] * z[None] for part in (_SPECTRUM.real, _SPECTRUM.imag))
+    size = (1 + real) ** 2 + imaginary**2
+    fractions = jnp.vstack([(real * (1 + real) + imaginary**2) / size, -imaginary / size])
+    return weigh(_PROJECTORS, computed_once(fractions)).reshape(COUNT, COUNT, len(z))
 
 
 def real_times(real: Array | np.ndarray, values: Complex[Array, "rows exponents"]) -> Array:

@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..._errors import SolverError
 from ..equilibrium.balance import Balance, Flows
-from ..life_history.collocation import LifeOptions
+from ..life_history.collocation import IN_EQUILIBRIUM
 from ..life_history.trajectory import Steps, refuse_hidden_jumps, trajectory
 from ..numerics.arrays import EnvValues, HostMask, HostMatrix, Parameters, Roots, Vector
 from ..numerics.derivatives import on_host, value_and_jacobian
@@ -32,6 +33,11 @@ _LEFT_OUT = 20.0  # what a trajectory leaves out may be exp(-20) of what it hold
 _DEPTH = 250.0  # the hazard to which it is followed, so that this holds down to the next
 _LOWEST_FLOOR = 0.9  # of minus the death rate of the oldest
 _REMEMBERED = 0.02  # the share of a life's gains that may lie beyond the memory
+
+TOO_SHARP = (
+    "The equilibrium responds so sharply that its eigenvalues cannot be counted, as when "
+    "individuals creep up to a threshold and barely pass it. Study these parameters by simulation."
+)
 
 
 @dataclass(frozen=True)
@@ -72,7 +78,7 @@ def characteristic(
     structure, births = balance.structure, point[balance.first_birth :]
     kept = ~balance.is_abundance | (point != 0) | (not residents_only)
     inputs, input_slopes = on_host(_inputs(balance, parameters, point))
-    options = LifeOptions(depth=_LEFT_OUT if residents_only else _DEPTH)
+    options = IN_EQUILIBRIUM._replace(depth=_LEFT_OUT if residents_only else _DEPTH)
     kinds = np.flatnonzero(kept[balance.first_birth :]).tolist()
     lives = {k: trajectory(structure, k, parameters, inputs, options) for k in kinds}
     lives = {k: life for k, life in lives.items() if len(life.steps.age)}
@@ -80,6 +86,8 @@ def characteristic(
     flows = np.zeros(balance.flow_count)
     for k, life in lives.items():
         refuse_hidden_jumps(structure, life.steps)
+        if life.creeps:
+            raise SolverError(TOO_SHARP)
         flows[places[k]] += births[k] * life.steps.sums.sum(axis=0)
     instant, effects = on_host(_couplings(balance, parameters, point, flows))
     newborns, inputs = np.eye(balance.size)[balance.first_birth :, kept], input_slopes[:, kept]

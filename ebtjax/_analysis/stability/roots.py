@@ -19,7 +19,7 @@ from ..._errors import SolverError, advice
 from ..numerics.arrays import Roots
 from ..numerics.derivatives import difference_quotient
 from ..numerics.newton import Iterate, Step, newton
-from .characteristic import Characteristic
+from .characteristic import TOO_SHARP, Characteristic
 
 _EFFORTS = (2_000, 40_000)  # the most samples on a line, at first and as a last resort
 _GAIN = 0.7  # below 1, with a margin for what lies between the samples
@@ -36,11 +36,6 @@ _TOLERANCE, _MOST_STEPS = 1e-11, 60
 _STEP = 1e-7  # of the difference for D', which is then good enough to cost no extra iteration
 _MULTIPLE_ROOT = 1e-6  # the noise accepted after half the steps: a double root has half the digits
 _SAME_ROOT = 1e-5  # above that noise
-
-_TOO_MANY = (
-    "The equilibrium responds so sharply that its eigenvalues cannot be counted, as when "
-    "individuals creep up to a threshold and barely pass it. Study these parameters by simulation."
-)
 
 Frequencies = Float[np.ndarray, " samples"]
 _Samples = Callable[[Frequencies], Complex[np.ndarray, "samples unknowns unknowns"]]
@@ -123,7 +118,7 @@ def unstable_count(equation: Characteristic, margin: float = 0.0) -> float:
             break
     count = _contour(equation, margin * equation.unit, _EFFORTS[1]).enclosed
     if np.isinf(count):
-        raise SolverError(_TOO_MANY)
+        raise SolverError(TOO_SHARP)
     return count
 
 
@@ -138,7 +133,7 @@ def rightmost(equation: Characteristic, wanted: int) -> tuple[Roots, float]:
     if not lines or (not lines[-1].enclosed and lines[-1].real > equation.floor):
         lines = _enclosing(equation, wanted, _EFFORTS[1])
     if not lines:
-        raise SolverError(_TOO_MANY)
+        raise SolverError(TOO_SHARP)
     line, roots = lines[-1], np.zeros(0, complex)
     starts = np.hstack([each.dips() for each in lines if each.enclosed <= 4 * line.enclosed + 8])
     rng, height = np.random.default_rng(0), line.frequencies[-1]

@@ -90,7 +90,7 @@ def stability(
             the rest decay about as fast as the oldest individuals die.
         guess, period, settings: as for `equilibrium`.
     """
-    check_count("count", count)
+    count = check_count("count", count)
     if is_traced((model, guess)):
         raise InputError(
             "stability searches for its roots in Python, so it cannot run under jit, vmap or grad."

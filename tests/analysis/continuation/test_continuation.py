@@ -109,6 +109,7 @@ def book_determinant(rate, food, births, K, mu=0.05):
     return u11 * u22 / (u21 * (response(maturity) + edge)) - 1
 
 
+@pytest.mark.slow
 def test_a_stable_window_just_after_an_invasion(daphnia_reference):
     case = daphnia_reference["logistic_boundaries"][0]
     found = ebt.continuation(Daphnia(resource="logistic"), {"K": (0.1, 0.15)}, step=0.1)

@@ -6,6 +6,8 @@ import pytest
 
 import ebtjax as ebt
 
+pytestmark = pytest.mark.slow
+
 
 class Waters(ebt.Population):
     eggs: float

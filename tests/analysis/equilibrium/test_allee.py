@@ -7,6 +7,8 @@ from scipy.optimize import brentq
 
 import ebtjax as ebt
 
+pytestmark = pytest.mark.slow
+
 
 class TwoSexes(ebt.Model):
     """Females breed in proportion to their food and to their chance of meeting a male."""
@@ -103,3 +105,47 @@ class Spawners(ebt.Model):
 def test_a_start_outside_the_basin_of_a_yearly_map(area):
     upper = brentq(lambda x: 5 * x / (1 + x) * np.exp(-x / 2) - 1, 1, 10)
     assert ebt.equilibrium(Spawners(area=area))["number"] / area == pytest.approx(upper, rel=1e-8)
+
+
+class Huddlers(ebt.Model):
+    """Company helps only beyond some number, which a rare population gives no sign of."""
+
+    help = ebt.parameter(5.0, "", "the greatest gain in fecundity")
+    half = ebt.parameter(1.0, "", "the number that gives half of it")
+    jam = ebt.parameter(10.0, "", "the number at which they get in each other's way")
+    eat = ebt.parameter(1.0, "", "grazing rate")
+    hill, power = ebt.parameter(2.0, "", "of the help"), ebt.parameter(1.0, "", "of the jam")
+    i_state, environment = {"age": ""}, {"food": ""}
+
+    def start(self):
+        return {"food": 1.0, "number": 1.0, "age": 0.0}
+
+    def birth(self, env):
+        return {"age": 0.0}
+
+    def growth(self, i, env):
+        return {"age": 1.0}
+
+    def mortality(self, i, env):
+        return 1.0
+
+    def R0(self, number, food):
+        company = 1 + self.help / (1 + (self.half / number) ** self.hill)
+        return 0.5 * food * company * jnp.exp(-((number / self.jam) ** self.power))
+
+    def fecundity(self, i, env):
+        return self.R0(env.number + 1e-30, env.food)
+
+    def dynamics(self, env):
+        return {"food": 1 - env.food - self.eat * env.food * env.number}
+
+
+def test_the_quick_look_at_the_absent_misses_no_equilibrium():
+    rng, numbers, verdicts = np.random.default_rng(1), np.geomspace(1e-6, 1e6, 2000), []
+    for _ in range(200):
+        help, half, jam, eat = 10 ** rng.uniform([0, -3, -2, -4], [1.5, 3, 4, 2])
+        shapes = {"hill": rng.choice([1.0, 2.0, 4.0]), "power": rng.choice([1.0, 2.0])}
+        model = Huddlers(help=help, half=half, jam=jam, eat=eat, **shapes)
+        best = np.max(model.R0(numbers, 1 / (1 + eat * numbers)))
+        verdicts.append((bool(ebt.equilibrium(model).positive), bool(best > 1)))
+    assert set(verdicts) == {(True, True), (False, False)}

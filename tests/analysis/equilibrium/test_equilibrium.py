@@ -6,6 +6,7 @@ import ebtjax as ebt
 from ebtjax.models import Daphnia, LotkaVolterra, RedForest, ThreeLevel
 
 
+@pytest.mark.slow
 def test_daphnia_matches_the_reference(daphnia_reference):
     for case in daphnia_reference["equilibria"]:
         found = ebt.equilibrium(Daphnia(**case["changes"]))
@@ -76,6 +77,7 @@ def test_without_a_structured_population():
     assert found.as_start() == pytest.approx(dict(found))
 
 
+@pytest.mark.slow
 def test_gradients(daphnia_reference):
     def number(values):
         return ebt.equilibrium(Daphnia(**values))["number"]
