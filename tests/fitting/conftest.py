@@ -58,3 +58,33 @@ def noisy(times):
 @pytest.fixture(scope="session")
 def fitted(noisy):
     return ebt.fit(Growth(r=0.5, K=60), noisy, ["r", "K"], starts=1)
+
+
+class Tank(ebt.Model):
+    """Linear, so that Gaussian noise or smoothness in `feed` has an answer by linear algebra."""
+
+    loss: float = ebt.parameter(0.3, "1/d", "loss rate")
+    feed: float = ebt.parameter(1.0, "g/d", "feed", minimum=None)
+
+    environment = {"mass": "g"}
+    signed = ("mass",)
+    time_unit = "d"
+    settings = ebt.Settings(cycle=0.025, solver="rk4", step_error=np.inf)
+
+    def start(self):
+        return {"mass": 2.0}
+
+    def dynamics(self, env):
+        return {"mass": self.feed - self.loss * env.mass}
+
+    @staticmethod
+    def response(days, loss=0.3):
+        """The mass on days 0 to `days` is `start + matrix @ feeds`, for a feed on each day."""
+        lags = np.arange(days + 1)[:, None] - np.arange(days) - 1
+        matrix = np.where(lags >= 0, np.exp(-loss * np.abs(lags)), 0) * -np.expm1(-loss) / loss
+        return 2 * np.exp(-loss * np.arange(days + 1)), matrix
+
+
+@pytest.fixture(scope="session")
+def tank():
+    return Tank()

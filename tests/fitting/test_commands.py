@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 from ebtjax._cli import main
 
@@ -37,6 +37,29 @@ def test_fit_prints_and_writes_the_estimates(capsys, exact, noisy):
     assert facts["profile_intervals"]["K"][0] < best[1] < facts["profile_intervals"]["K"][1]
 
 
+def test_priors_indices_and_limits_reach_the_fit(capsys, exact, noisy):
+    def cost(x):
+        law = stats.norm(x[1] * exact(noisy["time"], x[0]), 2)
+        data = np.where(noisy["stock"] <= 10, law.logcdf(10), law.logpdf(noisy["stock"])).sum()
+        return -data - stats.norm.logpdf(x[0], 0.5, 0.02)
+
+    flags = "--priors r=norm(0.5,scale=0.02) --index stock --detection-limits stock=10"
+    assert fit(f"--free r --scales stock=2 {flags} --json") == 0
+    found = json.loads(capsys.readouterr().out)["parameters"]
+    assert list(found.values()) == pytest.approx(optimize.minimize(cost, [0.4, 1]).x, rel=1e-3)
+
+
+def test_noise_is_integrated_out(capsys):
+    """Observed directly, with a known error, the draws have the variance that is left over."""
+    seen = np.random.default_rng(0).normal(1, 0.5, 20)
+    pd.DataFrame({"time": np.arange(20), "idle": seen}).to_csv("idle.csv", index=False)
+    flags = "--noise idle=0.2:1 --random idle --free idle --scales idle=0.1 --step-error inf --json"
+    assert main(["fit", GROWTH, "idle.csv", "--starts", "1", *flags.split()]) == 0
+    found = json.loads(capsys.readouterr().out)["parameters"]
+    expected = {"idle.mean": seen.mean(), "idle.sd": np.sqrt(seen.var() - 0.01)}
+    assert found == pytest.approx(expected, rel=2e-3)
+
+
 def test_an_unconverged_fit_exits_with_1(capsys):
     assert fit("--free r,K --set K=10 --max-runs 2") == 1
     printed = capsys.readouterr().out
@@ -50,6 +73,10 @@ def test_an_unconverged_fit_exits_with_1(capsys):
         ("--free r --bounds r=1", "LOW:HIGH"),
         ("--free r --only site=1", "Unknown column 'site'"),
         ("--free r --errors poisson", "whole numbers"),
+        ("--free r --priors r=0.4", "takes a distribution with numbers"),
+        ("--free r --priors r=normal(0.4,1)", "Did you mean 'norm'"),
+        ("--free r --priors r=gamma()", "gamma(a, loc=0, scale=1)"),
+        ("--free r --random r", "--noise"),
         ("", "at least one parameter"),
     ],
 )

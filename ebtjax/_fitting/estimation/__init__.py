@@ -1,7 +1,7 @@
-"""Maximum-likelihood estimates, by least squares on deviance residuals from many starts.
+"""The search for the most likely values.
 
-Begin at `fit.py`. `objective.py` gives the residuals and their Jacobian at a point in the
-coordinates of `free_parameters.py`. `search.py` alternates between rounds of Levenberg-Marquardt
-or BFGS (`descent.py`) and new scales of the errors. `result.py` then adds standard errors
-(`uncertainty.py`), warnings (`diagnosis.py`) and, on request, profile likelihoods (`profile.py`).
+Begin at `search.py`. From each of many starts it alternates between a round of Levenberg-Marquardt
+or limited-memory BFGS (`descent.py`), on the cost's local `quadratic.py`, and new `scales.py`.
+Where there are random effects, `laplace.py` integrates them out, and `marginal.py` goes on from
+the best start to that likelihood's maximum, with the finite differences of `stencil.py`.
 """

@@ -15,8 +15,9 @@ from ..._engine.program import Program
 from ..._engine.state import as_cohorts
 from ..._errors import InputError, unknown_name
 from ..._model.fields import Parameter, parameters_of
-from ..._model.forcing import Clock, Forcing, Noise, Table
-from ..._model.model import Model, value_of, with_values
+from ..._model.forcing import Clock, Forcing
+from ..._model.model import Model, declaration_of, value_of, with_values
+from ..._model.network import Network
 from ..._model.start import START, combine_starts, default_start
 
 
@@ -59,19 +60,26 @@ def find_quantity(plan: Plan, name: str) -> VariedQuantity:
     key, index = str(name), None
     if element := re.fullmatch(r"(.+)\[(\d+)\]", key):
         key, index = element[1], int(element[2])
+    key = with_sole_part(plan.inputs.model, key)
     whole, declaration = (_of_start if key.startswith(START) else _of_model)(plan, key)
     if index is not None and index >= np.size(whole):
         raise InputError(f"There is no {name}: {key} has {np.size(whole)} values, counted from 0.")
     return VariedQuantity(key, index, np.asarray(whole), declaration)
 
 
+def with_sole_part(model: Model, name: str) -> str:
+    """The name of a table stands for its values, and that of a network for its weights."""
+    parts = getattr(getattr(model, name), "parts", ()) if name in parameters_of(model) else ()
+    return f"{name}.{parts[0]}" if len(parts) == 1 else name
+
+
 def parameter_names(model: Model) -> list[str]:
-    """Every parameter, with the parts of a forced one in its place."""
+    """Every parameter, with the parts of a forced one or a network in its place."""
     names = []
     for name in parameters_of(model):
         value = getattr(model, name)
-        parts = {Table: (".values",), Noise: (".mean", ".sd")}.get(type(value), ())
-        names += [name + part for part in (parts if isinstance(value, Forcing) else ("",))]
+        has_parts = isinstance(value, Forcing | Network)
+        names += [f"{name}.{part}" for part in value.parts] if has_parts else [name]
     return names
 
 
@@ -100,15 +108,15 @@ def replaced(inputs: Inputs, values: Mapping[str, Any]) -> Inputs:
 
 
 def _of_model(plan: Plan, key: str) -> tuple[Any, Parameter]:
-    model, (head, _, part) = plan.inputs.model, key.partition(".")
+    model, head = plan.inputs.model, key.partition(".")[0]
     if head not in parameters_of(model) and START + key in start_names(plan):
         raise InputError(f"{key} is no parameter. For its value at the start, write {START}{key}.")
-    value, declaration = value_of(model, key), parameters_of(model)[head]
+    value = value_of(model, key)
     if isinstance(value, Forcing):
         parts = [name for name in parameter_names(model) if name.startswith(f"{key}.")]
         remedy = f"Name {' or '.join(parts)}." if parts else "Give it as an ebt.Table."
         raise InputError(f"{key} varies in time, so it is not one number. {remedy}")
-    return value, Parameter(0.0, declaration.unit, minimum=0.0) if part == "sd" else declaration
+    return value, declaration_of(model, key)
 
 
 def _of_start(plan: Plan, key: str) -> tuple[Any, Parameter]:
@@ -136,7 +144,7 @@ def _start_declarations(plan: Plan) -> dict[str, Parameter]:
     }
     for population in layout.populations.values():
         found[population.qualified("number")] = Parameter(0.0, population.number_unit, minimum=0.0)
-        for name, unit in population.units.items():
+        for name, unit in population.without_species.units.items():
             found[population.qualified(name)] = Parameter(0.0, unit)
             found[population.qualified(f"{name}_width")] = Parameter(0.0, unit)
     return found

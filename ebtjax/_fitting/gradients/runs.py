@@ -2,14 +2,11 @@
 
 import functools
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..._configure import core_count
 from ..._engine.checks.monitor import Verdict
 from ..._engine.checks.status import explain, subjects
 from ..._engine.cohorts.ghosts import without_ghosts
@@ -20,7 +17,6 @@ from ..._engine.precision import BOOK_GRADIENTS
 from ..._engine.program import Program, Resolution
 from ..._errors import InputError, SolverError
 from ..._model.model import value_of
-from ..._model.numbers import float_type
 from ..._model.start import START
 from .quantities import VariedQuantity, replaced, start_of
 
@@ -63,48 +59,18 @@ class Perturbation:
         found = _along(*_arguments(self.plan), self.shifts(distance), self.shifts(1.0))
         outputs, slopes, verdict = jax.device_get(found)
         outputs, slopes = jax.tree.map(without_ghosts, (outputs, slopes))
-        return DualRun(outputs, slopes, _failures(self.plan, verdict)[0])
+        return DualRun(outputs, slopes, failure_of(self.plan, verdict))
 
     def without_slopes(self, distance: float) -> DualRun:
         """Quicker to compile, where no derivative is wanted."""
         outputs, verdict = jax.device_get(_plain(*_arguments(self.plan), self.shifts(distance)))
-        return DualRun(outputs, {}, _failures(self.plan, verdict)[0])
+        return DualRun(outputs, {}, failure_of(self.plan, verdict))
 
 
 def pulled_back(plan: Plan, quantities: list[VariedQuantity], weights: Arrays) -> Arrays:
     """The gradient of a weighted sum of the outputs, by reverse mode."""
     zeros = {q.key: np.zeros_like(q.whole) for q in quantities}
     return jax.device_get(_reverse(*_arguments(plan), zeros, weights))
-
-
-def jacobians(jobs: list[tuple[Plan, Arrays, Arrays]]) -> list[tuple[Arrays, Arrays, list[str]]]:
-    """The outputs, slopes and failures of each batch, given as `(plan, values, directions)`.
-
-    Slopes have the axes (member, direction, time). XLA releases the GIL, so threads fill the cores.
-    """
-    is_double = float_type() == np.float64
-
-    def run(job: tuple[Plan, Arrays, Arrays]) -> tuple[Arrays, Arrays, list[str]]:
-        plan, values, directions = job
-        with jax.enable_x64(is_double):  # a thread does not inherit the caller's context
-            outputs, slopes, verdict = jax.device_get(_batch(*_arguments(plan), values, directions))
-        return outputs, slopes, _failures(plan, verdict)
-
-    if len(jobs) < 2:
-        return [run(job) for job in jobs]
-    with ThreadPoolExecutor(core_count()) as pool:
-        return list(pool.map(run, jobs))
-
-
-def batch_width(starts: int) -> int:
-    """On a CPU wider batches are no faster, and spend more on starts that have finished."""
-    return min(starts, 4 if jax.default_backend() == "cpu" else 256)
-
-
-def outputs_at(plan: Plan, values: Arrays) -> tuple[Arrays, Verdict]:
-    """One run, which any JAX transformation can see through."""
-    inputs = replaced(plan.inputs, values)
-    return _plain(plan.program, plan.timetable, plan.resolution, inputs, {})
 
 
 def require_success(plan: Plan, sample: DualRun, when: str = "") -> DualRun:
@@ -119,9 +85,13 @@ def refuse_book_scheme(plan: Plan, remedy: str = "") -> None:
         raise InputError(BOOK_GRADIENTS + f"{remedy}.")
 
 
-def _failures(plan: Plan, verdict: Verdict) -> list[str]:
-    names, members = subjects(plan.program.blueprint), zip(*map(np.ravel, verdict[:3]), strict=True)
-    return [explain(cause, names[k], time) if cause else "" for cause, k, time in members]
+def failure_of(plan: Plan, verdict: Verdict) -> str:
+    """In words, or empty if the run went well."""
+    if not (cause := int(verdict.cause)):
+        return ""
+    return explain(
+        cause, subjects(plan.program.blueprint)[int(verdict.subject)], float(verdict.time)
+    )
 
 
 def _arguments(plan: Plan) -> tuple[Program, Timetable, Resolution, Inputs]:
@@ -168,28 +138,3 @@ def _reverse(
 ) -> Arrays:
     run = functools.partial(_shifted_run, program, timetable, resolution, inputs)
     return jax.vjp(run, zeros, has_aux=True)[1](weights)[0]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _batch(
-    program: Program,
-    timetable: Timetable,
-    resolution: Resolution,
-    inputs: Inputs,
-    values: Any,
-    axes: Any,
-) -> tuple[Arrays, Arrays, Verdict]:
-    def member(own: Arrays) -> Any:
-        def run(moved: Arrays) -> tuple[Arrays, Verdict]:
-            return _shifted_run(program, timetable, resolution, replaced(inputs, own | moved), {})
-
-        def slope(axis: Arrays) -> Any:
-            return jax.jvp(run, ({key: own[key] for key in axis},), (axis,), has_aux=True)
-
-        return jax.vmap(slope, out_axes=(None, 0, None))(axes)
-
-    if len(jax.tree.leaves(values)[0]) > 1:
-        return jax.vmap(member)(values)
-    # A lone member compiles in half the time without a batch axis.
-    alone = member(jax.tree.map(lambda x: x[0], values))
-    return jax.tree.map(lambda x: jnp.asarray(x)[None], alone)

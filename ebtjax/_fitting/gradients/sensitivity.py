@@ -1,5 +1,6 @@
 """`sensitivity`: the relative change of each output for a relative change of each parameter."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,8 @@ if TYPE_CHECKING:
 class Sensitivity:
     """Relative sensitivities: `result["number", "mu"]` has one value for each of `times`.
 
-    With a list of changes it has a row for each of them. It is NaN where the output is 0.
+    With a list of changes it has a row for each of them. It is NaN where the output is 0. One
+    species is named as in "fish_number[cod]".
 
     Attributes:
         change: the relative changes that were made, or None for derivatives.
@@ -39,7 +41,7 @@ class Sensitivity:
             example = f'["{self.outputs[0]}", "{self.parameters[0]}"]'
             raise UnknownNameError(f"Ask for an output and a parameter, as in {example}.")
         output, parameter = pair
-        if output not in self.outputs:
+        if output not in self._values[self.parameters[0]]:
             raise UnknownNameError(unknown_name("output", output, self.outputs))
         if parameter not in self.parameters:
             raise UnknownNameError(unknown_name("parameter", parameter, self.parameters))
@@ -111,6 +113,11 @@ def sensitivity(
         for quantity, s in zip(quantities, slopes, strict=True)
     }
     outputs = (*plan.program.outputs, *(name for name in base if name not in plan.program.outputs))
+    columns = plan.program.blueprint.layout.columns
+    for own, name in itertools.product(values.values(), outputs):
+        if columns(name) != [name]:
+            own |= {column: own[name][..., k] for k, column in enumerate(columns(name))}
+    outputs = tuple(column for name in outputs for column in columns(name))
     return Sensitivity(plan.times, outputs, tuple(values), change, model.time_unit, values)
 
 

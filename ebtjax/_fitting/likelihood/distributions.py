@@ -1,12 +1,14 @@
-"""The distributions of an observation around the model's value.
+"""The distributions of observations y around the model's values m.
 
-With deviance residuals r = sign(y - m) √(2 (log p(y | y) - log p(y | m))), maximum likelihood in
-any of them is least squares (McCullagh & Nelder 1989, Generalized Linear Models, section 2.4).
+Each gives its log-density, the score d log p / dm, and the root of the Fisher information about m.
+With these, maximum likelihood in any of them is iterated least squares (McCullagh & Nelder 1989,
+Generalized Linear Models, section 2.5).
 
 Densities work on JAX and NumPy arrays alike. All else serves the optimiser, in NumPy.
 """
 
 import abc
+import functools
 import math
 from types import ModuleType
 from typing import Any, ClassVar
@@ -17,161 +19,258 @@ import numpy as np
 
 from ..._model.numbers import by_precision, vanishing
 
-_HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
+HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
+_SERIES_TERMS = 24  # of the information in a Dirichlet-multinomial count
 
-Values = np.ndarray | jax.Array | float
+Values = Any  # a NumPy or JAX array, or a number
 
 
 class ErrorFamily(abc.ABC):
+    """The errors of one observed quantity.
+
+    Args:
+        sizes: for a composition, the size of the sample to which each count belongs.
+        limits: each observation's limit of detection, or NaN.
+    """
+
     name: ClassVar[str]
     has_scale: ClassVar[bool] = True
     counts: ClassVar[bool] = False
+    is_composition: ClassVar[bool] = False
     needs: ClassVar[str] = "finite values"
+    remedy: ClassVar[str] = "Estimate its scale."  # for data that vary too much
 
-    def floor(self) -> float:
+    def __init__(self, observed: np.ndarray, sizes: np.ndarray, limits: np.ndarray) -> None:
+        self.observed, self.sizes, self.limits = observed, sizes, limits
+        self.is_below = observed <= limits
+
+    @classmethod
+    def floor(cls) -> float:
         """Predictions are raised to this, so that an impossible value is only very unlikely."""
         return -math.inf
 
-    def allows(self, observed: np.ndarray) -> np.ndarray:
+    @classmethod
+    def allows(cls, observed: np.ndarray) -> np.ndarray:
         return np.isfinite(observed)
 
-    def least_scale(self, observed: np.ndarray) -> float:
+    def least_scale(self) -> float:
         """Data without noise would take the scale to 0, and the likelihood to infinity."""
         return by_precision(1e-8, 1e-4)
 
+    @functools.cached_property
+    def is_gaussian(self) -> bool:
+        """Whether the log-density is -residual² / 2 - log scale, but for a constant."""
+        return False
+
     @abc.abstractmethod
-    def log_density(self, observed: np.ndarray, mean: Values, scale: Values) -> Values: ...
+    def log_density(self, mean: Values, scale: Values) -> Values: ...
+
+    @abc.abstractmethod
+    def score(self, mean: np.ndarray, scale: float) -> np.ndarray: ...
 
     @abc.abstractmethod
     def weights(self, mean: np.ndarray, scale: float) -> np.ndarray:
         """The root of the Fisher information about the mean."""
 
     @abc.abstractmethod
-    def residuals(self, observed: np.ndarray, mean: np.ndarray, scale: float) -> np.ndarray:
-        """Deviance residuals: but for a constant, the log-likelihood is -Σ residual² / 2."""
-
-    def slopes(self, observed: np.ndarray, mean: np.ndarray, scale: float) -> np.ndarray:
-        """The derivative of each residual by its mean."""
-        return -self.weights(mean, scale)
-
-    def best_scale(self, observed: np.ndarray, mean: np.ndarray) -> float:
-        spread = math.sqrt(np.mean(self.residuals(observed, mean, 1.0) ** 2))
-        return max(spread, self.least_scale(observed))
+    def residuals(self, mean: np.ndarray, scale: float) -> np.ndarray:
+        """About standard normal, if the errors are as assumed."""
 
 
 class Normal(ErrorFamily):
+    """With z = (y - m) / scale. A value below its limit has the probability Φ(z) at y = limit."""
+
     name = "normal"
 
-    def least_scale(self, observed: np.ndarray) -> float:
-        return super().least_scale(observed) * (float(np.abs(observed).max()) or 1.0)
+    def __init__(self, observed: np.ndarray, sizes: np.ndarray, limits: np.ndarray) -> None:
+        super().__init__(observed, sizes, limits)
+        self._known = np.where(self.is_below, limits, observed)
+        self._log_slopes = np.log(self._slope(self._known))
 
-    def log_density(self, observed: np.ndarray, mean: Values, scale: Values) -> Values:
-        log = _numpy(mean, scale).log
-        return -(((observed - mean) / scale) ** 2) / 2 - log(scale) - _HALF_LOG_TWO_PI
+    def least_scale(self) -> float:
+        return super().least_scale() * (float(np.abs(self._known).max()) or 1.0)
+
+    @functools.cached_property
+    def is_gaussian(self) -> bool:
+        return not self.is_below.any()
+
+    def log_density(self, mean: Values, scale: Values) -> Values:
+        xp, z = array_module(mean, scale), self._z(mean, scale)
+        exact = self._log_slopes - z**2 / 2 - xp.log(scale) - HALF_LOG_TWO_PI
+        if self.is_gaussian:
+            return exact
+        return xp.where(self.is_below, _special(z).log_ndtr(z), exact)
+
+    def score(self, mean: np.ndarray, scale: float) -> np.ndarray:
+        return self.residuals(mean, scale) * self._slope(mean) / scale
 
     def weights(self, mean: np.ndarray, scale: float) -> np.ndarray:
-        return np.ones_like(mean) / scale
+        if self.is_gaussian:
+            return self._slope(mean) / scale
+        r = self.residuals(mean, scale)
+        curvature = np.where(self.is_below, np.clip(r * (r - self._z(mean, scale)), 0, 1), 1.0)
+        return np.sqrt(curvature) * self._slope(mean) / scale
 
-    def residuals(self, observed: np.ndarray, mean: np.ndarray, scale: float) -> np.ndarray:
-        return (observed - mean) / scale
+    def residuals(self, mean: np.ndarray, scale: float) -> np.ndarray:
+        """Below the limit, the expected residual: -φ(z) / Φ(z)."""
+        z = self._z(mean, scale)
+        if self.is_gaussian:
+            return z
+        expected = -math.sqrt(2 / math.pi) / _special(z).erfcx(-z / math.sqrt(2))
+        return np.where(self.is_below, expected, z)
+
+    def _z(self, mean: Values, scale: Values) -> Values:
+        return (self._known - mean) / scale
+
+    def _slope(self, value: np.ndarray) -> np.ndarray:
+        """Of the transformation under which the errors are normal."""
+        return np.ones_like(value)
 
 
-class LogNormal(ErrorFamily):
+class LogNormal(Normal):
     """The model gives the median, and the scale is the standard deviation of the logarithm."""
 
     name, needs = "lognormal", "values above 0"
 
-    def floor(self) -> float:
+    @classmethod
+    def floor(cls) -> float:
         return vanishing()
 
-    def allows(self, observed: np.ndarray) -> np.ndarray:
+    @classmethod
+    def allows(cls, observed: np.ndarray) -> np.ndarray:
         return np.isfinite(observed) & (observed > 0)
 
-    def log_density(self, observed: np.ndarray, mean: Values, scale: Values) -> Values:
-        logs = np.log(observed)
-        return Normal().log_density(logs, _numpy(mean).log(mean), scale) - logs
+    def least_scale(self) -> float:
+        return ErrorFamily.least_scale(self)
 
-    def weights(self, mean: np.ndarray, scale: float) -> np.ndarray:
-        return 1 / (mean * scale)
+    def _z(self, mean: Values, scale: Values) -> Values:
+        return (np.log(self._known) - array_module(mean).log(mean)) / scale
 
-    def residuals(self, observed: np.ndarray, mean: np.ndarray, scale: float) -> np.ndarray:
-        return np.log(observed / mean) / scale
+    def _slope(self, value: np.ndarray) -> np.ndarray:
+        return 1 / value
 
 
 class Poisson(ErrorFamily):
     name, has_scale, counts, needs = "poisson", False, True, "whole numbers, 0 or more"
+    remedy = 'Try "negative_binomial".'
 
-    def floor(self) -> float:
+    @classmethod
+    def floor(cls) -> float:
         return 1e-9  # each individual that is counted against it costs 21 in log-likelihood
 
-    def allows(self, observed: np.ndarray) -> np.ndarray:
+    @classmethod
+    def allows(cls, observed: np.ndarray) -> np.ndarray:
         return np.isfinite(observed) & (observed >= 0) & (observed == np.round(observed))
 
-    def log_density(self, observed: np.ndarray, mean: Values, scale: Values) -> Values:
-        return observed * _numpy(mean).log(mean) - mean - _log_gamma(observed + 1)
+    def least_scale(self) -> float:
+        return 1e-4  # as good as none; below it the gamma functions cancel to rounding
+
+    def log_density(self, mean: Values, scale: Values) -> Values:
+        y = self.observed
+        return y * array_module(mean).log(mean) - mean - _log_gamma(y + 1)
+
+    def score(self, mean: np.ndarray, scale: float) -> np.ndarray:
+        return (self.observed - mean) * self.weights(mean, scale) ** 2
 
     def weights(self, mean: np.ndarray, scale: float) -> np.ndarray:
         return mean**-0.5
 
-    def residuals(self, observed: np.ndarray, mean: np.ndarray, scale: float) -> np.ndarray:
-        from scipy.special import xlogy
+    def residuals(self, mean: np.ndarray, scale: float) -> np.ndarray:
+        """Deviance residuals: sign(y - m) √(2 (log p(y | y) - log p(y | m)))."""
+        y = self.observed
+        half = _special(y).xlogy(y, y / mean) - self._excess(mean, scale)
+        return np.sign(y - mean) * np.sqrt(2 * np.maximum(half, 0.0))
 
-        half = xlogy(observed, observed / mean) - self._excess(observed, mean, scale)
-        exact = np.sign(observed - mean) * np.sqrt(2 * np.maximum(half, 0.0))
-        is_close = np.abs(observed - mean) < 1e-5 * mean  # where the two terms cancel
-        return np.where(is_close, (observed - mean) * self.weights(mean, scale), exact)
-
-    def slopes(self, observed: np.ndarray, mean: np.ndarray, scale: float) -> np.ndarray:
-        residuals, weights = self.residuals(observed, mean, scale), self.weights(mean, scale)
-        pearson = (observed - mean) * weights
-        return -weights * np.divide(pearson, residuals, np.ones_like(mean), where=residuals != 0)
-
-    def _excess(self, observed: np.ndarray, mean: np.ndarray, scale: float) -> np.ndarray:
-        return observed - mean
+    def _excess(self, mean: np.ndarray, scale: float) -> np.ndarray:
+        return self.observed - mean
 
 
 class NegativeBinomial(Poisson):
     """The variance is mean + (scale · mean)², so the usual size or k is 1 / scale²."""
 
-    name, has_scale = "negative_binomial", True
+    name, has_scale, remedy = "negative_binomial", True, ErrorFamily.remedy
 
-    def least_scale(self, observed: np.ndarray) -> float:
-        return 1e-4  # as good as Poisson; below it the gamma functions cancel to rounding
-
-    def log_density(self, observed: np.ndarray, mean: Values, scale: Values) -> Values:
-        xp, size = _numpy(mean, scale), scale**-2.0
-        ways = _log_gamma(observed + size) - _log_gamma(size) - _log_gamma(observed + 1)
-        return ways - size * xp.log1p(mean / size) - observed * xp.log1p(size / mean)
+    def log_density(self, mean: Values, scale: Values) -> Values:
+        xp, size, y = array_module(mean, scale), scale**-2.0, self.observed
+        ways = _log_gamma(y + size) - _log_gamma(size) - _log_gamma(y + 1)
+        return ways - size * xp.log1p(mean / size) - y * xp.log1p(size / mean)
 
     def weights(self, mean: np.ndarray, scale: float) -> np.ndarray:
         return (mean + (scale * mean) ** 2) ** -0.5
 
-    def best_scale(self, observed: np.ndarray, mean: np.ndarray) -> float:
-        from scipy.optimize import minimize_scalar
-
-        def cost(log_scale: float) -> float:
-            return -float(np.sum(self.log_density(observed, mean, math.exp(log_scale))))
-
-        # The cost is flat towards 0, where a search that starts blind would lose its way.
-        grid = np.linspace(math.log(self.least_scale(observed)), math.log(100), 15)
-        best = int(np.argmin([cost(x) for x in grid]))
-        bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-        found: Any = minimize_scalar(cost, bounds=bounds, method="bounded")
-        return math.exp(found.x)
-
-    def _excess(self, observed: np.ndarray, mean: np.ndarray, scale: float) -> np.ndarray:
+    def _excess(self, mean: np.ndarray, scale: float) -> np.ndarray:
         size = scale**-2.0
-        return (observed + size) * np.log1p((observed - mean) / (mean + size))
+        return (self.observed + size) * np.log1p((self.observed - mean) / (mean + size))
 
 
-FAMILIES = {f.name: f for f in (Normal(), LogNormal(), Poisson(), NegativeBinomial())}
+class Multinomial(Poisson):
+    """Counts in classes, whose means have been scaled to add up to the sample's size N.
+
+    Score and information are then those of Poisson counts. What belongs to a whole sample is
+    shared out among its counts.
+    """
+
+    name, is_composition, needs = "multinomial", True, "counts, 0 or more"
+    remedy = 'Try "dirichlet_multinomial".'
+
+    @classmethod
+    def allows(cls, observed: np.ndarray) -> np.ndarray:
+        return np.isfinite(observed) & (observed >= 0)  # effective sizes need not be whole
+
+    def log_density(self, mean: Values, scale: Values) -> Values:
+        y, n = self.observed, self.sizes
+        ways = y / n * _log_gamma(n + 1) - _log_gamma(y + 1)
+        return ways + y * array_module(mean).log(mean / n)
 
 
-def _numpy(*values: Values) -> ModuleType:
-    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+class DirichletMultinomial(Multinomial):
+    """Each sample's proportions are drawn from a Dirichlet distribution with α = A m / N.
+
+    A is 1 / scale². A sample then tells as much as N (1 + A) / (N + A) independent individuals.
+    """
+
+    name, has_scale, remedy = "dirichlet_multinomial", True, ErrorFamily.remedy
+
+    def log_density(self, mean: Values, scale: Values) -> Values:
+        y, n, whole = self.observed, self.sizes, scale**-2.0
+        sample = _log_gamma(n + 1) + _log_gamma(whole) - _log_gamma(n + whole)
+        alpha = whole * mean / n
+        return y / n * sample + _log_gamma(y + alpha) - _log_gamma(alpha) - _log_gamma(y + 1)
+
+    def score(self, mean: np.ndarray, scale: float) -> np.ndarray:
+        rate, digamma = scale**-2.0 / self.sizes, _special(mean).digamma
+        return rate * (digamma(self.observed + rate * mean) - digamma(rate * mean))
+
+    def weights(self, mean: np.ndarray, scale: float) -> np.ndarray:
+        """The counts are negative binomial ones, given their sum. With ρ = N / (N + A), the
+        information of those about α is ρ / α Σ_j j! ρ^j / ((j + 1) (α + 1) ... (α + j))."""
+        whole, j = scale**-2.0, np.arange(1, _SERIES_TERMS)[:, None]
+        alpha, rho = whole * mean / self.sizes, self.sizes / (self.sizes + whole)
+        series = 1 + np.sum(np.cumprod(j * rho / (alpha + j), axis=0) / (j + 1), axis=0)
+        return np.sqrt(series * self._efficiency(scale) / mean)
+
+    def residuals(self, mean: np.ndarray, scale: float) -> np.ndarray:
+        return super().residuals(mean, scale) * np.sqrt(self._efficiency(scale))
+
+    def _efficiency(self, scale: float) -> np.ndarray:
+        return (1 + scale**2) / (1 + self.sizes * scale**2)
+
+
+FAMILIES: dict[str, type[ErrorFamily]] = {
+    family.name: family
+    for family in (Normal, LogNormal, Poisson, NegativeBinomial, Multinomial, DirichletMultinomial)
+}
+
+
+def array_module(*values: Values) -> ModuleType:
+    return np if all(isinstance(value, np.ndarray | float | int) for value in values) else jnp
+
+
+def _special(value: Values) -> ModuleType:
+    import scipy.special
+
+    return scipy.special if array_module(value) is np else jax.scipy.special
 
 
 def _log_gamma(value: Values) -> Values:
-    from scipy.special import gammaln
-
-    return jax.scipy.special.gammaln(value) if isinstance(value, jax.Array) else gammaln(value)
+    return _special(value).gammaln(value)

@@ -1,12 +1,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import ebtjax as ebt
 from ebtjax.models import Daphnia
 
 DATA = {"time": [0, 1, 2, 3], "number": [1, 2, 3, 5]}
 NAN = np.nan
+CLASSES = {"length_histogram": [[1, 2]] * 4}
+EDGES = {"histogram": {"length": [0, 1, 2]}, "outputs": ["length_histogram"]}
 TWO = {"series": ["a", "a", "b", "b"]}
 
 
@@ -58,6 +61,29 @@ TWO = {"series": ["a", "a", "b", "b"]}
         ({"length_histogram": np.ones((4, 2))}, {}, "needs the edges"),
         ({"length_histogram": np.ones((4, 2))}, {"histogram": {"length": [0, 1]}}, "2 values"),
         ({"length_histogram[1]": [1] * 4}, {}, "count from 0"),
+        ({}, {"priors": {"K": stats.norm(1, 1)}}, "names K, which is not among the unknowns"),
+        ({}, {"priors": {"mu": stats.norm}}, "with its parameters given"),
+        ({}, {"priors": {"mu": stats.poisson(2)}}, "continuous distribution"),
+        ({}, {"priors": {"mu": (0.1, 0.02)}}, r"scipy\.stats\.norm"),
+        ({}, {"priors": {"mu": stats.norm(1, 0)}}, "invalid parameters"),
+        ({}, {"priors": {"mu": stats.uniform(1, 2)}}, r"guess of mu is 0\.05.*between 1 and 3"),
+        ({}, {"priors": [stats.norm(1, 1)]}, "must be a dict by name"),
+        ({}, {"smooth": ["mu"]}, "three or more unknown values"),
+        ({}, {"random": ["mu"]}, r"not noise.*ebt\.Noise"),
+        ({}, {"random": ["mue"]}, "Did you mean 'mu'"),
+        ({}, {"index": ["food"]}, "observed output 'food'"),
+        ({}, {"totals": {"number": -1}}, "positive length of time"),
+        ({}, {"totals": {"number": "days"}}, "Unknown column 'days'"),
+        ({}, {"detection_limits": {"number": 9}}, "Every value of number is at or below"),
+        ({}, {"detection_limits": {"number": 1}, "errors": "poisson"}, "normal and lognormal"),
+        ({}, {"errors": "multinomial"}, "counts in classes"),
+        ({}, {"selectivity": {"number": "logistic"}}, "weights classes"),
+        ({}, {"size_cv": {"number": 0.1}}, "is for histograms"),
+        (CLASSES, EDGES | {"size_cv": {"length_histogram": 10}}, "share between 0 and 1"),
+        (CLASSES, EDGES | {"selectivity": {"length_histogram": "logistc"}}, "mean 'logistic'"),
+        (CLASSES, EDGES | {"selectivity": {"length_histogram": [1]}}, "each of its 2 classes"),
+        (CLASSES, EDGES | {"totals": {"length_histogram": 1}}, "cannot add up the classes"),
+        ({"length_histogram": [[0.4, 0.6]] * 4}, EDGES | {"errors": "multinomial"}, "add up to 1"),
         ({}, {"method": "newton"}, "Unknown method"),
         ({}, {"starts": 0}, "starts must be"),
         ({}, {"level": 95}, "level must"),
@@ -84,6 +110,18 @@ def test_data_of_the_wrong_form(data, message):
         ebt.fit(Daphnia(), data, ["mu"])
 
 
+@pytest.mark.parametrize(
+    ("noise", "message"),
+    [
+        (ebt.Noise(0.2, 0.01, every=1, distribution="uniform"), "draws of K are uniform"),
+        (ebt.Noise(0.2, 0.0, every=1), "standard deviation above 0"),
+    ],
+)
+def test_noise_that_cannot_be_random(noise, message):
+    with pytest.raises(ebt.InputError, match=message):
+        ebt.fit(Daphnia(K=noise), DATA, ["mu"], random=["K"])
+
+
 def test_a_forced_parameter_points_to_its_parts():
-    with pytest.raises(ebt.InputError, match=r"Name K\.values"):
-        ebt.fit(Daphnia(K=ebt.Table([0, 3], [0.2, 0.3])), DATA, ["K"])
+    with pytest.raises(ebt.InputError, match=r"Name K\.mean or K\.sd"):
+        ebt.fit(Daphnia(K=ebt.Noise(0.2, 0.01, every=1)), DATA, ["K"])

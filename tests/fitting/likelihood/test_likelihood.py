@@ -55,6 +55,7 @@ def test_bad_values_are_named(growth, noisy, values, message):
         ebt.likelihood(growth, noisy)(values)
 
 
+@pytest.mark.slow
 def test_nuts_samples_the_posterior_that_quadrature_gives(growth, exact, times, noisy):
     numpyro = pytest.importorskip("numpyro")
     from numpyro.distributions import LogNormal

@@ -4,6 +4,7 @@ The interval holds the values at which √(2 (maximum - profile)) is below the n
 & Moolgavkar 1988, Applied Statistics 37: 87). Its ends are bracketed, and then interpolated.
 """
 
+import functools
 import math
 import warnings
 from dataclasses import dataclass
@@ -12,8 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._errors import InputError
-from .descent import LocalSearch
-from .search import AGREEMENT, optimise
+from ..estimation.descent import LONGEST_STEP, Limits, LocalSearch
+from ..estimation.laplace import Laplace
+from ..estimation.marginal import maximise
+from ..estimation.search import AGREEMENT, optimise
+from ..threads import in_threads, serial_algebra
 from .uncertainty import quantile
 
 _BATCH = 4  # values on each side at a time
@@ -26,7 +30,8 @@ class Profile:
     """The highest log-likelihood at each value of one parameter.
 
     Attributes:
-        log_likelihood: NaN where the run failed or the refit did not converge.
+        log_likelihood: with any priors and penalties. NaN where the run failed or the refit did
+            not converge.
         interval: the values that a likelihood-ratio test does not reject at `level`. An end is
             that of the parameter's range if the profile stays high all the way towards it, and
             NaN if it is not known.
@@ -57,12 +62,17 @@ class Profile:
 
 
 class Profiler:
-    def __init__(
-        self, best: LocalSearch, column: int, level: float, method: str, max_runs: int
-    ) -> None:
-        self.best, self.column, self.level = best, column, level
-        self.method, self.max_runs, self.free = method, max_runs, best.objective.free
-        self.movable = np.arange(len(self.free)) != column
+    """Without random effects, a smooth curve is refitted with all scales held."""
+
+    def __init__(self, best: LocalSearch, column: int, level: float, limits: Limits) -> None:
+        objective, self.free = best.objective, best.objective.free
+        self.column, self.level, self.limits = column, level, limits
+        self.movable = self.free.is_estimated & (np.arange(len(self.free)) != column)
+        if objective.density.penalties and not objective.experiment.random:
+            self.movable &= self.free.is_in_run
+            best = LocalSearch(objective, best.at, self.movable)
+            best.status = "converged"
+        self.best = best
         self.cut, self.found = quantile(level, math.inf), [best]
         self.ends = {-1: self.free.lowest[column], 1: self.free.highest[column]}
         self.is_open = {-1: False, 1: False}
@@ -87,6 +97,7 @@ class Profiler:
                     inner, outer = map(self._value, pair)
                     self.visit(np.linspace(inner, outer, _BATCH + 2)[1:-1])
 
+    @serial_algebra()
     def visit(self, values: ArrayLike) -> None:
         """Refit at each value, from the nearest refit so far."""
         values = np.ravel(np.asarray(values, float))
@@ -94,32 +105,41 @@ class Profiler:
             raise InputError(
                 f"The values of a profile must lie between {self.ends[-1]:g} and {self.ends[1]:g}."
             )
-        good, starts = [c for c in self.found if c.status == "converged"], []
-        for value in values:
-            nearest = min(good, key=lambda search: abs(self._value(search) - value))
-            held = self.free.points(np.where(self.movable, nearest.at.values, value))
-            starts.append(np.where(self.movable, nearest.at.point, held))
-        objective = self.best.objective
-        searches = [LocalSearch(objective, x, self.movable) for x in objective.evaluate(starts)]
-        optimise(searches, self.method, self.max_runs, give_up=False)
+        good = [search for search in self.found if search.status == "converged"]
+        searches = in_threads(functools.partial(self._refit, good), values)
         self.found = sorted(self.found + searches, key=self._value)
 
     def result(self) -> Profile:
-        target, top = self.free.targets[self.column], self.best.log_likelihood
-        better = max(self.found, key=lambda search: search.log_likelihood)
-        if better.log_likelihood > top + AGREEMENT:
+        target, top = self.free.targets[self.column], self.best.height
+        better = max(self.found, key=lambda search: search.height)
+        if better.height > top + AGREEMENT:
             warnings.warn(
                 f"The profile of {target.name} found a better fit, by "
-                f"{better.log_likelihood - top:.3g} in log-likelihood. Fit again from "
+                f"{better.height - top:.3g} in log-likelihood. Fit again from "
                 f"{self.free.in_words(better.at.values)}.",
                 stacklevel=3,
             )
-        heights = [c.log_likelihood if c.status == "converged" else np.nan for c in self.found]
+        heights = [c.height if c.status == "converged" else np.nan for c in self.found]
         return Profile(
             name=target.name, unit=target.quantity.declaration.unit, level=self.level, maximum=top,
             values=np.array([*map(self._value, self.found)]), log_likelihood=np.array(heights),
             estimate=self._value(self.best), interval=(self._end(-1), self._end(1)),
         )  # fmt: skip
+
+    def _refit(self, good: list[LocalSearch], value: float) -> LocalSearch:
+        objective, k = self.best.objective, self.column
+        point = min(good, key=lambda search: abs(self._value(search) - value)).at.point.copy()
+        held = self.free.points(np.full(len(point), value))[k]
+        if (covariance := self.best.covariance) is not None:
+            shift = covariance[k] / covariance[k, k] * (held - point[k])
+            point += shift / max(1.0, np.abs(shift).max() / LONGEST_STEP)
+        point[k] = held
+        if objective.experiment.random:
+            laplace = Laplace(objective, self.movable, self.limits)
+            return maximise(laplace, point, with_covariance=False)
+        search = LocalSearch(objective, objective.evaluate(point), self.movable)
+        optimise([search], self.limits)
+        return search
 
     def _towards(self, side: int, value: float, distances: np.ndarray) -> np.ndarray:
         """Values at about these distances, which close in on the end of the range."""
@@ -149,7 +169,7 @@ class Profiler:
         return float(self.ends[side]) if self.is_open[side] else math.nan
 
     def _root(self, search: LocalSearch) -> float:
-        return math.sqrt(2 * max(self.best.log_likelihood - search.log_likelihood, 0.0))
+        return math.sqrt(2 * max(self.best.height - search.height, 0.0))
 
     def _value(self, search: LocalSearch) -> float:
         return float(search.at.values[self.column])
