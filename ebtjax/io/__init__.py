@@ -2,7 +2,8 @@
 
 from ._ebttool.controls import read_cvf
 from ._ebttool.exchange import read_ebttool, write_ebttool
-from ._ebttool.states import read_isf, read_out, write_isf
+from ._ebttool.outputs import read_out
+from ._ebttool.states import read_isf, write_isf
 from ._stores.results import load_state, save, save_state
 from ._stores.stream import stream
 from ._tables.inputs import read_forcing, read_members, read_start

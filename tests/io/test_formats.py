@@ -147,4 +147,6 @@ def test_ebttool_files_of_two_populations(disease_files):
     order = [*[None] * 5, "Q", *[None] * 11]
     found = io.read_ebttool(Disease(), parameters=order, ignore_surplus=True, **disease_files)
     assert (found.model.Q, found.options["cycle"], found.times[-1]) == (0.75, 0.05, 2000)
-    assert found.start["resource"] == float(disease_files["isf"].read_text().split()[1])
+    assert found.start["resource"] == float(
+        disease_files["isf"].read_text(encoding="utf-8").split()[1]
+    )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors import InputError, check_count
+from ..._errors import InputError, advice, check_count
 from .._files.atomic import atomic_path
 from .._files.decode import FilePath, decode, error_at, read_bytes
 from .states import NUMBER, name_all, take, words
@@ -67,8 +67,8 @@ def read_cvf(
     The number of lines must fit the dimensions, with or without six lines for a bifurcation run.
     `ignore_surplus` drops values beyond those that a line needs, as EBTtool does.
     """
-    check_count("population_nr", population_nr)
-    check_count("i_state_dim", i_state_dim, 0)
+    population_nr = check_count("population_nr", population_nr)
+    i_state_dim = check_count("i_state_dim", i_state_dim, 0)
     names = name_all(parameters, "parameters")
     entries = _entries(path, encoding)
     _check_layout(entries, path, i_state_dim, len(names))
@@ -94,6 +94,27 @@ def read_cvf(
         labels={name: entry.label for name, entry in zip(names, listed, strict=True)},
         bifurcation=_bifurcation(scalars(tail), names, path, tail[0].line) if tail else None,
     )
+
+
+def i_state_dim_of(path: FilePath, parameters: int, possible: range) -> int:
+    """Which of the possible numbers of i-states a file has tolerances for.
+
+    If none fits, it is one that `read_cvf` will refuse with the reason.
+    """
+    entries = _entries(path, None)
+    if (labelled := _labelled_states(entries)) is not None:
+        return labelled if labelled in possible else possible[0]
+    spare = len(entries) - _FIRST_TOLERANCE - parameters
+    fitting = [count for count in possible if spare - 2 * count in (0, _BIFURCATION_LINES)]
+    if len(fitting) < 2:
+        return fitting[0] if fitting else possible[0]
+    last = [value for entry in entries[-_BIFURCATION_LINES:] for value in entry.values[:1]]
+    if len(last) == _BIFURCATION_LINES and _is_bifurcation(last, parameters):
+        raise InputError(
+            f"{path} may be a bifurcation run with {fitting[0]} i-states, or an ordinary run with "
+            + advice(f"{fitting[1]}. Pass the header file's I_STATE_DIM as `i_state_dim=`.")
+        )
+    return fitting[1]
 
 
 def write_cvf(controls: EbtToolControls, path: FilePath, *, overwrite: bool = False) -> None:
@@ -169,11 +190,16 @@ def _labelled_states(entries: list[_Entry]) -> int | None:
     return next((i for i, label in enumerate(labels) if re.match(r"abs\w*\.? tol", label)), None)
 
 
+def _is_bifurcation(values: list[float], parameters: int) -> bool:
+    index, step, _, logarithmic, _, _ = values
+    return index in range(parameters) and step != 0 and logarithmic in (0, 1)
+
+
 def _bifurcation(
     values: list[float], names: list[str], path: FilePath, line: int
 ) -> EbtToolBifurcation:
     index, step, final_value, logarithmic, output_period, state_period = values
-    if index not in range(len(names)) or step == 0 or logarithmic not in (0, 1):
+    if not _is_bifurcation(values, len(names)):
         raise error_at(
             path,
             line,

@@ -1,6 +1,7 @@
 """EBTtool's files in a model's terms: the model gives their dimensions and their names."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..._engine.loop.timetable import checked_times
 from ..._engine.state import State
-from ..._errors import InputError, unknown_name
+from ..._errors import InputError, advice, check_count, unknown_name
 from ..._model.blueprint import Blueprint
 from ..._model.fields import parameters_of
 from ..._model.forcing import multiples
@@ -19,7 +20,7 @@ from ..._model.probe import blueprint_of
 from .._files.atomic import check_target
 from .._files.decode import FilePath
 from .._tables.inputs import scalar_parameters
-from .controls import EbtToolControls, read_cvf, write_cvf
+from .controls import EbtToolControls, i_state_dim_of, read_cvf, write_cvf
 from .states import EbtToolCohorts, EbtToolState, read_isf, write_isf
 
 Order = Sequence[str | None]  # a file's values by name; None for one that the model lacks
@@ -53,6 +54,7 @@ def read_ebttool(
     environment: Order | None = None,
     i_states: Order | Mapping[str, Order] | None = None,
     parameters: Order | None = None,
+    i_state_dim: int | None = None,
     ignore_surplus: bool = False,
 ) -> EbtToolRun:
     """Read a state (.isf or .esf), settings and parameters (.cvf), or both, for a model.
@@ -65,26 +67,34 @@ def read_ebttool(
         i_states: the i-states, then the i-constants; by default the model's. With several
             populations it is one list for all, or a dict of lists in the file's order.
         parameters: by default, the labels in the file must name them.
+        i_state_dim: the header file's I_STATE_DIM. It is needed only if `i_states` and the .cvf
+            do not tell where the i-states end.
         ignore_surplus: whether to drop values at the ends of lines, as EBTtool does.
     """
     if isf is None and cvf is None:
         raise InputError("Name the files to read, as isf='run.isf' and cvf='run.cvf'.")
     layout = blueprint_of(model).layout
-    variables, columns, growing = _orders(layout, environment, i_states)
-    shared = {
-        "i_state_dim": growing,
-        "population_nr": len(columns),
-        "ignore_surplus": ignore_surplus,
-    }
+    variables, columns, possible = _orders(layout, environment, i_states)
+    shared = {"population_nr": len(columns), "ignore_surplus": ignore_surplus}
     start, time = None, 0.0
     if isf is not None:
-        constants = len(next(iter(columns.values()))) - growing
-        state = read_isf(isf, environ_dim=1 + len(variables), i_const_dim=constants, **shared)
+        # Only the order matters here, and a value that is skipped may well be missing.
+        growing, width = possible[0], len(next(iter(columns.values())))
+        state = read_isf(
+            isf,
+            environ_dim=1 + len(variables),
+            i_state_dim=growing,
+            i_const_dim=width - growing,
+            **shared,
+        )
         start, time = _as_start(state, blueprint_of(model), variables, columns), state.time
     if cvf is None:
         return EbtToolRun(model, start, time, np.array([time]), {})
     known = list(scalar_parameters(model))
-    controls = read_cvf(cvf, parameters=len(known if parameters is None else parameters), **shared)
+    count = len(known if parameters is None else parameters)
+    if i_state_dim is None:
+        i_state_dim = i_state_dim_of(cvf, count, possible)
+    controls = read_cvf(cvf, parameters=count, i_state_dim=i_state_dim, **shared)
     names = _labelled(controls, known, cvf) if parameters is None else parameters
     values = _named(_checked(names, known, "parameter"), controls.parameters.values())
     times = _output_times(controls, time, cvf)
@@ -102,6 +112,7 @@ def write_ebttool(
     environment: Order | None = None,
     i_states: Order | Mapping[str, Order] | None = None,
     parameters: Sequence[str] | None = None,
+    i_state_dim: int | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write a run's `final` as an .isf, the model's values as a .cvf, or both.
@@ -111,12 +122,21 @@ def write_ebttool(
         cycle: for the .cvf; by default the model's.
         environment, i_states, parameters: the files' order, as for `read_ebttool`, and by default
             the model's. In the .isf, None stands for a zero.
+        i_state_dim: the header file's I_STATE_DIM, if a None may be an i-state or an i-constant.
     """
     if not isinstance(state, State) or state.members is not None:
         raise InputError("Expected one run's state, such as run.final or runs.final[0].")
     if isf is None and cvf is None:
         raise InputError("Name the files to write, as isf='run.isf' and cvf='run.cvf'.")
-    variables, columns, growing = _orders(blueprint_of(model).layout, environment, i_states)
+    variables, columns, possible = _orders(blueprint_of(model).layout, environment, i_states)
+    growing = possible[-1] if i_state_dim is None else check_count("i_state_dim", i_state_dim, 0)
+    if cvf is not None and i_state_dim is None and len(possible) > 1:
+        warnings.warn(
+            f"{cvf} gets tolerances for {growing} i-states, as if no None in i_states after the "
+            "model's last i-state were an i-constant. "
+            + advice("Pass the header file's I_STATE_DIM as `i_state_dim=`."),
+            stacklevel=2,
+        )
     if isf is not None:
         check_target(isf, overwrite=overwrite)
     if cvf is not None:
@@ -130,8 +150,11 @@ def write_ebttool(
 
 def _orders(
     layout: Layout, environment: Order | None, i_states: Order | Mapping[str, Order] | None
-) -> tuple[Order, dict[str, Order], int]:
-    """The environment's order, each population's, and how many of its columns are i-states."""
+) -> tuple[Order, dict[str, Order], range]:
+    """The environment's order, each population's, and how many of its columns may be i-states.
+
+    A skipped column after the last of the model's i-states may also be an i-constant.
+    """
     populations = layout.populations
     if not populations:
         raise InputError(f"EBTtool needs a structured population, and {layout.name} has none.")
@@ -150,16 +173,19 @@ def _orders(
     if set(i_states) != set(populations):
         raise InputError(f"i_states needs a list for each population: {', '.join(populations)}.")
     width = max(map(len, i_states.values()))
-    columns, growing = {}, width
+    columns, least, most = {}, 0, width
     for name, order in i_states.items():
         own = populations[name]
         _checked(order, list(own.units), "i-state")
         if absent := next((name for name in own.units if name not in order), None):
             raise InputError(f"i_states does not say where {own.qualified(absent)} stands.")
         columns[name] = [*order, *[None] * (width - len(order))]
-        growing = min([growing, *(k for k, x in enumerate(order) if x and x not in own.growing)])
+        least = max([least, *(k + 1 for k, x in enumerate(order) if x in own.growing)])
+        most = min([most, *(k for k, x in enumerate(order) if x and x not in own.growing)])
+    # EBTtool may keep as an i-state, with a growth of zero, what is an i-constant of the model.
+    possible = range(least, max(least, most) + 1)
     variables = layout.variables if environment is None else environment
-    return _checked(variables, layout.variables, "variable"), columns, growing
+    return _checked(variables, layout.variables, "variable"), columns, possible
 
 
 def _checked(order: Order, known: Sequence[str], kind: str) -> Order:
@@ -179,6 +205,8 @@ def _as_start(
     state: EbtToolState, blueprint: Blueprint, variables: Order, columns: Mapping[str, Order]
 ) -> dict[str, Any]:
     start = _named(variables, state.environment.tolist())
+    # What a short first line lacks is left to the model's own start.
+    start = {name: value for name, value in start.items() if not np.isnan(value)}
     for (name, order), cohorts in zip(columns.items(), state.populations, strict=True):
         qualified = blueprint.layout.populations[name].qualified
         table = np.hstack([cohorts.i_states, np.asarray(cohorts.i_constants)])

@@ -1,14 +1,14 @@
-"""EBTtool's states (.isf, .esf) and output tables (.out).
+"""EBTtool's states (.isf, .esf), and the lines of numbers that all its files are made of.
 
 The formats are those of chapter 5 of de Roos's Escalator Boxcar Train User's Manual.
 """
 
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,15 +16,12 @@ from ..._errors import InputError, advice, check_count
 from .._files.atomic import atomic_path
 from .._files.decode import MEMORY_LIMIT, FilePath, decode, error_at, read_bytes
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity)", re.IGNORECASE)
 _MISSING_FROM = 1.79769e308  # EBTtool marks a missing value with the largest double, rounded
 _LONGEST_LINE = 2046  # EBTtool takes the rest of a longer line for another cohort
 
-_Record = tuple[int, list[float]]  # a line's number and its values
+Record = tuple[int, list[float]]  # a line's number and its values
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +55,14 @@ def read_isf(
 
     The dimensions are those of the model's header file, so `environ_dim` counts time. A line with
     more values than they allow is an error, unless `ignore_surplus` drops the rest as EBTtool does.
-    A population whose numbers are all zero has no cohorts.
+    Values that the first line lacks are NaN, with a warning, and so are i-constants that some
+    cohorts lack. A population whose numbers are all zero has no cohorts.
     """
-    check_count("environ_dim", environ_dim)
-    check_count("population_nr", population_nr)
-    check_count("i_state_dim", i_state_dim, 0)
-    check_count("i_const_dim", i_const_dim, 0)
-    records = _records(path, MEMORY_LIMIT)
+    environ_dim = check_count("environ_dim", environ_dim)
+    population_nr = check_count("population_nr", population_nr)
+    i_state_dim = check_count("i_state_dim", i_state_dim, 0)
+    i_const_dim = check_count("i_const_dim", i_const_dim, 0)
+    records = read_records(path, MEMORY_LIMIT)
     environment, used = _environment(records, path, environ_dim, ignore_surplus)
     groups = groupby(records[used:], key=lambda record: bool(record[1]))
     blocks = [list(block) for filled, block in groups if filled]
@@ -99,62 +97,21 @@ def write_isf(state: EbtToolState, path: FilePath, *, overwrite: bool = False) -
     if any(len(line) > _LONGEST_LINE for block in blocks for line in block):
         raise InputError(f"Cannot write {path}: EBTtool reads {_LONGEST_LINE} characters a line.")
     with atomic_path(path, overwrite=overwrite) as draft:
-        draft.write_text("".join("".join(block) + "\n" for block in blocks), newline="\n")
-
-
-def read_out(
-    path: FilePath,
-    *,
-    outputs: int | Sequence[str],
-    run: int | None = None,
-    ignore_surplus: bool = False,
-    memory_limit: float = MEMORY_LIMIT,
-) -> "pd.DataFrame":
-    """Read an output table (.out) into the columns `time` and `outputs` (names, or their count).
-
-    EBTtool appends each run to the file. If time turns back, `run` must choose one: 0 is the first
-    and -1 the last.
-    """
-    import pandas as pd
-
-    names = ["time", *name_all(outputs, "outputs")]
-    if "time" in names[1:]:
-        raise InputError("Leave 'time' out of outputs: it is always the first column.")
-    records = [record for record in _records(path, memory_limit) if record[1]]
-    if not records:
-        raise InputError(f"{path} is empty. Check that the run has started.")
-    turns = [i for i in range(1, len(records)) if records[i][1][0] < records[i - 1][1][0]]
-    if turns and run is None:
-        raise error_at(
-            path,
-            records[turns[0]][0],
-            f"time turns back, so the file holds {len(turns) + 1} runs. "
-            + advice("Pass `run=0` for the first or `run=-1` for the last."),
-        )
-    spans = list(zip([0, *turns], [*turns, len(records)], strict=True))
-    if run is not None and not -len(spans) <= run < len(spans):
-        cause = advice(f"holds {len(spans)} run(s), counted from 0, so no `run={run}`.")
-        raise InputError(f"{path} " + cause)
-    meaning = f"time and {len(names) - 1} outputs; a bifurcation run adds its parameter"
-    rows = [
-        take(record, len(names), path, meaning, ignore_surplus)
-        for record in records[slice(*spans[run or 0])]
-    ]
-    return pd.DataFrame(dict(zip(names, np.array(rows).T, strict=True)))
+        text = "".join("".join(block) + "\n" for block in blocks)
+        draft.write_text(text, encoding="ascii", newline="\n")
 
 
 def name_all(names: int | Sequence[str], option: str) -> list[str]:
     """The names as given, or for a count, EBTtool's own: output[0], output[1] and so on."""
-    if isinstance(names, int | np.integer):
-        check_count(option, int(names), 0)
-        return [f"{option.removesuffix('s')}[{i}]" for i in range(names)]
+    if isinstance(names, int | float | np.number):
+        return [f"{option.removesuffix('s')}[{i}]" for i in range(check_count(option, names, 0))]
     if isinstance(names, str) or len(set(names)) != len(names):
         raise InputError(f"{option} must be a count or a list of distinct names, not {names!r}.")
     return list(names)
 
 
 def take(
-    record: _Record, count: int, path: FilePath, meaning: str, ignore_surplus: bool
+    record: Record, count: int, path: FilePath, meaning: str, ignore_surplus: bool
 ) -> list[float]:
     """The `count` values that a line should hold."""
     line, values = record
@@ -172,7 +129,7 @@ def words(text: str) -> list[str]:
     return [word for word in re.split(r"[\s;]+|,(?!\d)", text) if word]
 
 
-def _records(path: FilePath, memory_limit: float) -> list[_Record]:
+def read_records(path: FilePath, memory_limit: float) -> list[Record]:
     lines, _ = decode(read_bytes(path, memory_limit), path, None)
     return [(number, _values(line, path, number)) for number, line in enumerate(lines, 1)]
 
@@ -193,7 +150,7 @@ def _values(text: str, path: FilePath, line: int) -> list[float]:
 
 
 def _environment(
-    records: list[_Record], path: FilePath, count: int, ignore_surplus: bool
+    records: list[Record], path: FilePath, count: int, ignore_surplus: bool
 ) -> tuple[list[float], int]:
     """The environment, which may span adjacent lines, and the line on which it ends."""
     values: list[float] = []
@@ -202,17 +159,35 @@ def _environment(
         if len(values) >= count or (values and not more):
             break
         values, end = values + more, line
-    values = take((end, values), count, path, f"environ_dim={count}, time first", ignore_surplus)
+    lacking = count - len(values) if 0 < len(values) < count else 0
+    meaning = f"environ_dim={count}, time first"
+    values = take((end, values), count - lacking, path, meaning, ignore_surplus)
     if not np.isfinite(values).all():
         raise error_at(path, end, "the environment is not finite. Use the state of a sound run.")
-    return values, end
+    if lacking:
+        # ReadInputEnv in ebtinit.c reads on past the empty line, and warns only at the file's end.
+        warnings.warn(
+            f"{path}, line {end}: expected {count} values ({meaning}), but found {len(values)}. "
+            f"The last {lacking} are read as missing. EBTtool would take them from the next line, "
+            "and lose that cohort. Check the dimensions, or complete the line.",
+            stacklevel=3,
+        )
+    return values + [np.nan] * lacking, end
 
 
 def _cohorts(
-    block: list[_Record], path: FilePath, states: int, constants: int, ignore_surplus: bool
+    block: list[Record], path: FilePath, states: int, constants: int, ignore_surplus: bool
 ) -> EbtToolCohorts:
     meaning = f"number, i_state_dim={states}, i_const_dim={constants}"
     width = 1 + states + constants
+    short = [line for line, values in block if 1 + states <= len(values) < width]
+    if len(short) == len(block):  # more likely a wrong dimension
+        meaning += "; lower i_const_dim if the file leaves i-constants out"
+    elif short:
+        message = f"{path}, line {short[0]}: i-constants are lacking, and are read as missing."
+        warnings.warn(message, stacklevel=4)
+        lacking = set(short)
+        block = [(n, x + [np.nan] * (width - len(x)) if n in lacking else x) for n, x in block]
     table = np.array([take(record, width, path, meaning, ignore_surplus) for record in block])
     if len(bad := _unusable(table, states)):
         raise error_at(path, block[bad[0]][0], f"{_USABLE}. Correct or remove this cohort.")

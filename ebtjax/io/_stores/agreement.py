@@ -86,7 +86,7 @@ def _comparable(work: Work, outputs: Mapping[str, np.ndarray]) -> Values:
     info, values = RunInfo(work.sweep.plan), {}
     for name, x in outputs.items():
         axis = info.outputs[name].axis if x.ndim == 3 else None
-        if axis is None or axis in info.edges:
+        if axis is None or axis in info.edges or axis in info.axes:
             values[name] = x.reshape(*x.shape, *(1,) * (3 - x.ndim))
         elif name == f"{axis}_number":
             values[name] = x.sum(axis=2, keepdims=True)

@@ -10,12 +10,14 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from ..._engine.export import by_species
 from ..._engine.run import Run
 from ..._engine.state import State
 from ..._ensemble.result import Ensemble
 from ..._errors import InputError, import_extra
-from .._files.atomic import atomic_path, atomic_store, check_target
+from .._files.atomic import atomic_path, atomic_store, check_store_target, check_target
 from .._files.decode import FilePath
+from .._files.lock import sole_writer
 from .._tables.write import write_table
 from .formats import STATE, check_stamp, put_together, quiet_zarr, stamped, taken_apart
 from .store import final_state
@@ -49,7 +51,8 @@ def save(result: Run, path: FilePath, *, overwrite: bool = False) -> None:
             draft.write_bytes(stamped(result).to_netcdf(engine="h5netcdf"))
     elif suffix == ".zarr":
         import_extra("zarr", "zarr")
-        with atomic_store(path, overwrite=overwrite) as draft, quiet_zarr():
+        held = sole_writer(path, check_store_target(path, overwrite=True))
+        with held, atomic_store(path, overwrite=overwrite) as draft, quiet_zarr():
             stamped(result).to_zarr(draft, zarr_format=3)  # pyright: ignore
     else:
         raise InputError(f"Cannot tell the format of {path}. End it in {', '.join(ENDINGS)}.")
@@ -104,8 +107,8 @@ def _columns(result: Run) -> dict[str, np.ndarray]:
     columns = {}
     for name in result:
         values = np.asarray(result[name])
-        if values.ndim == np.ndim(result.status) + 1:
-            columns[name] = values
+        if values.ndim == np.ndim(result.status) + 1 or result.species(name):
+            columns |= by_species(name, values, result.species(name))
         elif name.endswith("_histogram"):
             i_state = name.removesuffix("_histogram")
             for k, (lower, upper) in enumerate(itertools.pairwise(result.edges(i_state))):

@@ -1,7 +1,6 @@
 """`stream`: an ensemble that goes to disk as it is computed, and can be resumed."""
 
 import contextlib
-import os
 import shutil
 import warnings
 from collections.abc import Iterator
@@ -21,11 +20,12 @@ from ..._ensemble.blocks import Job, block_size, computed_blocks
 from ..._ensemble.members import checked_members, split_values
 from ..._ensemble.progress import progress_bar
 from ..._ensemble.result import Ensemble, as_ensemble
-from ..._errors import InputError, advice, import_extra
+from ..._errors import InputError, advice, import_extra, whole
 from ..._model.model import Model
 from ..._model.probe import as_arrays
 from .._files.atomic import atomic_store, check_store_target
 from .._files.decode import FilePath
+from .._files.lock import sole_writer
 from .admission import Admitted, admitted
 from .identity import Facts, Work, identity
 from .store import blank, create
@@ -90,6 +90,7 @@ def filled(
 ) -> tuple[Ensemble, "xarray.Dataset"]:
     """The finished store, also as an ensemble whose outputs are read when they are used."""
     xarray, _ = import_extra("xarray", "zarr"), import_extra("zarr", "zarr")
+    block = whole(block)
     if block is not None and (not isinstance(block, Integral) or block < 1):
         given = advice(f"`block={block!r}`.")
         raise InputError("A block is a whole number of members, 1 or more, not " + given)
@@ -137,16 +138,13 @@ def _opened(
     path: FilePath, target: Path, work: Work, block: int, overwrite: bool
 ) -> Iterator[Admitted]:
     """The locked store, which is made anew if there is none to go on with."""
-    facts, exists = identity(work), target.exists() and any(target.iterdir())
-    if exists:
-        with _locked(target):
-            if found := admitted(target, work, facts, overwrite=overwrite):
-                yield found
-                return
-    _begin(path, work, block, facts, overwrite or exists)
-    with _locked(target):
-        found = admitted(target, work, facts, overwrite=False)
+    with sole_writer(path, target):
+        facts, exists = identity(work), target.exists() and any(target.iterdir())
+        found = admitted(target, work, facts, overwrite=overwrite) if exists else None
         if found is None:
+            _begin(path, work, block, facts, overwrite or exists)
+            found = admitted(target, work, facts, overwrite=False)
+        if found is None:  # on a drive without locks
             raise InputError(f"Another process has replaced {path}. Repeat the sweep.")
         yield found
 
@@ -161,8 +159,7 @@ def _begin(path: FilePath, work: Work, block: int, facts: Facts, overwrite: bool
             f"{free / 1e9:.3g} GB free. "
             + advice("Keep less with `outputs=`, `summary=` or fewer times.")
         )
-    held = _locked(Path(path).expanduser())  # a store that is being written is not replaced
-    with held, atomic_store(path, overwrite=overwrite) as draft:
+    with atomic_store(path, overwrite=overwrite) as draft:
         create(draft, blank(sweep, table), table, min(block, table.count), facts)
 
 
@@ -177,20 +174,3 @@ def _resumable(path: FilePath) -> Iterator[None]:
         if not error.strerror:
             raise
         raise OSError(error.errno, f"{error.strerror}. {_RESUME[:-1]}", str(path)) from error
-
-
-@contextlib.contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    """Keep a second writer out, where the system can. A lock ends with its process."""
-    with contextlib.ExitStack() as stack:
-        try:
-            import fcntl
-
-            descriptor = os.open(path, os.O_RDONLY)
-            stack.callback(os.close, descriptor)
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"Another process is writing {path}. Wait for it to end.") from None
-        except (ImportError, OSError):
-            pass
-        yield

@@ -5,18 +5,11 @@ from datetime import date, datetime, time, timedelta
 
 import numpy as np
 
+from ..._data.calendars import TIME_UNITS
 from ..._errors import InputError, advice
 from .grid import Column
 from .numbers import MISSING
 
-TIME_UNITS = {
-    "second": timedelta(seconds=1),
-    "minute": timedelta(minutes=1),
-    "hour": timedelta(hours=1),
-    "day": timedelta(days=1),
-    "week": timedelta(weeks=1),
-    "year": timedelta(days=365.25),
-}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 _MONTH_NAMES = (
@@ -33,6 +26,9 @@ _DATE = re.compile(
     r"(z|utc|gmt|[-+]\d\d:?(?:\d\d)?)?)?",
     re.ASCII | re.IGNORECASE,
 )
+# A spreadsheet keeps a date as the days since this one, and shows them if the format is lost.
+_SHEET_ORIGIN = date(1899, 12, 30)
+_SHEET_DAYS = range(15_000, 60_000)  # 1941 to 2064
 _COMPACT = re.compile(r"((?:1[89]|2[01])\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 
 
@@ -66,14 +62,22 @@ def to_times(
     return np.array([times.get(cell, np.nan) for cell in column.cells]), start
 
 
-def refuse_day_numbers(column: Column, times: np.ndarray) -> None:
-    """A date that has lost its format in a spreadsheet shows as the days since 1900."""
-    if times.size and 15_000 < times[0] < 60_000:  # 1941 to 2064
-        raise column.error(
-            column.cells[0],
-            "may be a spreadsheet's number for a date. Format the column as dates, or leave out "
-            "origin if it holds times.",
-        )
+def day_number_error(column: Column, remedy: str = "") -> InputError | None:
+    """About the first cell, if it may be a date that has lost its format in a spreadsheet."""
+    cell = next((cell for cell in column.cells if cell not in MISSING), "")
+    cause = _as_day_number(cell)
+    return column.error(cell, cause + remedy) if cause else None
+
+
+def _as_day_number(cell: str) -> str:
+    match = re.fullmatch(r"(\d{5})(?:[.,]\d+)?", cell)
+    if match is None or int(match[1]) not in _SHEET_DAYS:
+        return ""
+    day = _SHEET_ORIGIN + timedelta(int(match[1]))
+    return (
+        f"may be a spreadsheet's serial number for a date, {day}. "
+        "Format the column as dates, and save the file again."
+    )
 
 
 def _read_column(column: Column, order: str | None) -> dict[str, datetime]:
@@ -88,7 +92,7 @@ def _read_column(column: Column, order: str | None) -> dict[str, datetime]:
         cell = cells[max(map(len, readings.values()))]
         how = f"with `date_order={order!r}`" if order else "in the form of those above it"
         cause = advice(f"is not a date {how}. Write it as year-month-day: 2024-01-31.")
-        raise column.error(cell, cause)
+        raise column.error(cell, _as_day_number(cell) or cause)
     moments, *others = complete.values()
     for cell in cells:
         if any(other[cell] != moments[cell] for other in others):

@@ -4,6 +4,7 @@ import re
 from itertools import pairwise
 from statistics import multimode
 
+from ..._data.classes import size_class
 from ..._errors import InputError, advice
 from .._files.decode import error_at
 from .dates import is_date
@@ -32,12 +33,32 @@ def find_header(grid: Grid, names: Names, header_line: int | None) -> int:
                 return position
         cause = advice("this line is empty. Correct `header_line`.")
         raise error_at(grid.source, header_line, cause)
-    rows = grid.rows[:SAMPLE_ROWS]
+    rows = with_limits_as_words(grid.rows[:SAMPLE_ROWS])
     position = _header_by_names(rows, names)
     if position is None:
         position = _header_by_shape(rows, grid.source)
     _refuse_data_above(rows[:position], rows[position], names, grid.source)
     return position
+
+
+def with_limits_as_words(rows: list[Row]) -> list[Row]:
+    """So that a header such as `date,10,20,30` is not taken for a row of data.
+
+    It has rising limits of classes, and a word above a value, which no row of data has.
+    """
+    for position, (row, below) in enumerate(pairwise(rows)):
+        if row.commented and not has_values(below):
+            continue
+        pairs = list(zip(row.cells, below.cells, strict=False))
+        lows = [own.low for own in map(size_class, row.cells) if own]
+        is_rising = len(lows) > 1 and all(a < b for a, b in pairwise(lows))
+        under_words = [b for a, b in pairs if a and not is_value(a) and not size_class(a)]
+        if is_rising and any(map(is_value, under_words)):
+            cells = ["class" if size_class(cell) else cell for cell in row.cells]
+            return [*rows[:position], Row(row.line, cells, row.quoted), *rows[position + 1 :]]
+        if row.filled == below.filled and has_values(below) and not has_values(row):
+            break  # an ordinary header
+    return rows
 
 
 def _refuse_data_above(above: list[Row], header: Row, names: Names, source: str) -> None:

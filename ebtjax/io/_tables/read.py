@@ -1,14 +1,19 @@
 """The one reader of parameter tables, observations, forcing and starting cohorts."""
 
+import warnings
 from collections.abc import Iterable
 from datetime import date
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._errors import InputError, advice, check_known
+from ..._data.calendars import TIME_UNITS, Calendar
+from ..._data.classes import class_headers
+from ..._data.long import long_columns
+from ..._data.observed import HISTOGRAM, is_column_of
+from ..._errors import InputError, advice, check_known, message_of
 from .._files.decode import MEMORY_LIMIT, FilePath, decode, error_at, read_bytes, report_guess
-from .dates import DATE_ORDERS, TIME_UNITS, holds_dates, refuse_day_numbers, to_times
+from .dates import DATE_ORDERS, day_number_error, holds_dates, to_times
 from .delimited import split_lines
 from .excel import read_sheet
 from .grid import Column, Grid, Names, Uncalculated
@@ -83,19 +88,25 @@ def read_table(
     del data
     line, found = _find_columns(grid, sought, header_line, row_names, comments)
     columns = _name_columns(found, known, time_column, line)
+    implied = []
+    if "time" in known:
+        _check_date_column(columns, known, is_needed="time" in required)
+        implied = _implied_numbers(columns, known, text)
     for name in required:
         if name not in columns:
             raise error_at(grid.source, line, _absent(name, columns))
 
-    attrs = {"source": grid.source, "lines": _pack_lines(found[0].lines)}
+    attrs: dict[str, Any] = {"source": grid.source, "lines": _pack_lines(found[0].lines)}
     values: dict[str, Any] = {}
     if "time" in columns and "time" not in text and holds_dates(columns["time"]):
         values["time"], start = to_times(columns["time"], date_order, origin, time_unit)
-        attrs["origin"] = start.isoformat()
+        attrs |= Calendar(start, time_unit, is_stated=origin is not None).as_attrs()
     rest = [column for name, column in columns.items() if name not in values and name not in text]
-    values |= _numeric_columns(rest, set(known) - set(text), decimal, grid.separator)
+    values |= _numeric_columns(rest, {*known, *implied} - set(text), decimal, grid.separator)
     if origin is not None and "origin" not in attrs and "time" in values:
-        refuse_day_numbers(columns["time"], values["time"])
+        remedy = advice(" If these are times, leave out `origin=`.")
+        if error := day_number_error(columns["time"], remedy):
+            raise error
     labels = [column for name, column in columns.items() if name not in values]
     if guessed:
         headers = [(line, name) for name in columns if name not in known]
@@ -190,6 +201,33 @@ def _name_columns(
             raise error_at(source, line, cause)
         named[name] = Column(source, name, column.cells, column.lines)
     return named
+
+
+def _check_date_column(columns: dict[str, Column], known: list[str], *, is_needed: bool) -> None:
+    """Say why a column called date does not serve as the time, if serial numbers are the cause."""
+    unused = [] if "time" in columns else [name for name in columns if name not in known]
+    for name in (name for name in unused if name.lower() == "date"):
+        remedy = advice(f" There is no column 'time'; if this is it, pass `time_column={name!r}`.")
+        if error := day_number_error(columns[name], remedy):
+            if is_needed:
+                raise error
+            warnings.warn(message_of(error), stacklevel=3)
+
+
+def _implied_numbers(columns: dict[str, Column], known: list[str], text: list[str]) -> list[str]:
+    """Columns that hold a known name's values under another header: classes, or a long table's."""
+    names = [name for name in known if name not in ("time", "exposure", *text)]
+    besides = [name for name in known if name not in names]
+    cells = {name: np.array(column.cells, object) for name, column in columns.items()}
+    try:
+        found = long_columns(cells, lambda header: is_column_of(header, names), besides)
+    except InputError:
+        return []  # whoever needs the values says so, and may know more of the other columns
+    if found:
+        return [found.value]
+    i_states = [name.removesuffix(HISTOGRAM) for name in names if name.endswith(HISTOGRAM)]
+    free = [name for name in columns if name not in known]
+    return [own.header for own in class_headers(free, i_states)] if i_states else []
 
 
 def _absent(name: str, headers: Iterable[str]) -> str:

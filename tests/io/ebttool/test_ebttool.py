@@ -54,9 +54,8 @@ def test_state(saved, content):
 @pytest.mark.parametrize(
     ("content", "changes", "message"),
     [
-        (ISF, {"environ_dim": 3}, "line 1: expected 3"),
         (ISF, {"environ_dim": 1}, "line 1: expected 1"),
-        (ISF, {"i_state_dim": 2}, "line 3: expected 4"),
+        (ISF, {"i_state_dim": 2}, "line 3: expected 4.*lower i_const_dim"),
         (ISF, {"i_const_dim": 0}, "line 3: .* ignore_surplus=True"),
         (ISF, {"population_nr": 1}, "holds 2 population.*, from line 3, 7"),
         (ISF, {"i_state_dim": -1}, "i_state_dim must be"),
@@ -72,6 +71,16 @@ def test_states_that_do_not_fit(saved, content, changes, message):
         read_isf(saved(content), **DIMENSIONS | changes)
 
 
+def test_what_short_lines_lack_is_missing(saved):
+    with pytest.warns(UserWarning, match="line 1: expected 3 values"):
+        state = read_isf(saved("0 0.2\n\n10 0.5\n"), environ_dim=3, i_state_dim=1)
+    np.testing.assert_array_equal(state.environment, [0.2, np.nan])
+    assert state.populations[0].number.tolist() == [10]
+    with pytest.warns(UserWarning, match="line 4: i-constants are lacking"):
+        state = read_isf(saved(ISF.replace(" .25", "")), **DIMENSIONS)
+    np.testing.assert_array_equal(state.populations[0].i_constants, [[0.5], [np.nan]])
+
+
 def test_surplus_columns_are_dropped_on_request(saved):
     state = read_isf(saved(ISF), **DIMENSIONS | {"i_const_dim": 0}, ignore_surplus=True)
     assert state.populations[0].i_states.tolist() == [[20], [-1]]
@@ -82,7 +91,7 @@ def test_written_state(tmp_path):
     empty = EbtToolCohorts(np.empty(0), np.empty((0, 1)), np.empty((0, 1)))
     state, path = EbtToolState(5.0, np.array([2.5]), (empty, full)), tmp_path / "run.isf"
     write_isf(state, path)
-    assert path.read_text() == (
+    assert path.read_text(encoding="utf-8") == (
         "5.0\t2.5\n\n0.0\t0.0\t0.0\n\n0.30000000000000004\t1e-30\t1.7976931348623157e+308\n\n"
     )
     assert np.isnan(read_isf(path, **DIMENSIONS).populations[1].i_constants[0, 0])

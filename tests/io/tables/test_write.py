@@ -27,7 +27,7 @@ def test_round_trip_is_exact(tmp_path, suffix):
 def test_formulas_are_disarmed_but_negative_numbers_are_not(tmp_path):
     frame = pd.DataFrame({"=h": [*FORMULAS, " =1", "\t=1", -2.5], "x": -1.0})
     write_table(frame, tmp_path / "out.csv")
-    with open(tmp_path / "out.csv", newline="") as file:
+    with open(tmp_path / "out.csv", newline="", encoding="utf-8") as file:
         *texts, numbers = csv.reader(file)
     assert [row[0] for row in texts] == [f"'{text}" for text in ["=h", *frame["=h"][:-1]]]
     assert numbers == ["-2.5", "-1.0"]
@@ -42,21 +42,21 @@ def test_text_cells_of_a_workbook_are_text(tmp_path):
 
 def test_frames_are_streamed_under_one_header(tmp_path):
     write_table((FRAME[i : i + 1] for i in range(3)), tmp_path / "out.csv")
-    assert (tmp_path / "out.csv").read_text() == "a,b\n1,0.5\n2,NaN\n"
+    assert (tmp_path / "out.csv").read_text(encoding="utf-8") == "a,b\n1,0.5\n2,NaN\n"
 
 
 def test_a_named_index_is_written(tmp_path):
     write_table(FRAME.set_index("a"), tmp_path / "out.tsv")
-    assert (tmp_path / "out.tsv").read_text() == "a\tb\n1\t0.5\n2\tNaN\n"
+    assert (tmp_path / "out.tsv").read_text(encoding="utf-8") == "a\tb\n1\t0.5\n2\tNaN\n"
 
 
 def test_overwriting_must_be_asked_for(saved):
     path = saved("old")
     with pytest.raises(InputError, match="overwrite=True"):
         write_table(FRAME, path)
-    assert path.read_text() == "old"
+    assert path.read_text(encoding="utf-8") == "old"
     write_table(FRAME, path, overwrite=True)
-    assert path.read_text().startswith("a,b")
+    assert path.read_text(encoding="utf-8").startswith("a,b")
 
 
 @pytest.mark.parametrize("name", ["table.csv", "table.xlsx"])
@@ -68,7 +68,7 @@ def test_an_interruption_leaves_the_old_file_and_nothing_else(saved, name):
     path = saved("old", name)
     with pytest.raises(KeyboardInterrupt):
         write_table(frames(), path, overwrite=True)
-    assert path.read_text() == "old"
+    assert path.read_text(encoding="utf-8") == "old"
     assert list(path.parent.iterdir()) == [path]
 
 
@@ -76,7 +76,10 @@ def test_a_file_that_appears_meanwhile_is_kept_and_so_is_ours(tmp_path):
     with pytest.raises(InputError, match="is kept as"), atomic_path(tmp_path / "out") as draft:
         draft.write_text("ours")
         (tmp_path / "out").write_text("theirs")
-    assert ((tmp_path / "out").read_text(), draft.read_text()) == ("theirs", "ours")
+    assert ((tmp_path / "out").read_text(encoding="utf-8"), draft.read_text(encoding="utf-8")) == (
+        "theirs",
+        "ours",
+    )
 
 
 @pytest.mark.parametrize(
