@@ -19,12 +19,19 @@ FOLDERS = {
         "numerics",
         "structure",
         "report",
+        "periods",
+        "trials",
         "life_history",
         "equilibrium",
         "stability",
         "continuation",
+        "long_run",
+        "evolution",
     ],
-    "_fitting": ["gradients", "likelihood", "estimation"],
+    "_fitting": [
+        *("threads", "gradients", "likelihood", "posterior", "estimation", "inference", "fit"),
+        "log_likelihood",
+    ],
     "io": ["_files", "_tables", "_ebttool", "_stores"],
 }
 

@@ -21,15 +21,19 @@ from ebtjax._accuracy.cross_check import CrossCheck
 from ebtjax._analysis.continuation.boundary import Boundary
 from ebtjax._analysis.continuation.results import Branch, Diagram, Point
 from ebtjax._analysis.equilibrium.equilibrium import Equilibrium
+from ebtjax._analysis.evolution.evolution import Evolution
+from ebtjax._analysis.evolution.invasibility import Invasibility
+from ebtjax._analysis.evolution.singular import SingularStrategy
+from ebtjax._analysis.evolution.singular_curve import SingularCurve, Strategies, Transition
 from ebtjax._analysis.life_history.life_history import LifeHistory
 from ebtjax._analysis.stability.stability import Stability
 from ebtjax._attractors.result import Attractors
 from ebtjax._attractors.series import Behaviour
 from ebtjax._ensemble.sobol import Indices, SobolIndices
-from ebtjax._fitting.estimation.profile import Profile
-from ebtjax._fitting.estimation.result import Fit
 from ebtjax._fitting.gradients.check import Finding, GradientCheck
 from ebtjax._fitting.gradients.sensitivity import Sensitivity
+from ebtjax._fitting.inference.profile import Profile
+from ebtjax._fitting.inference.result import Fit
 from ebtjax.io._ebttool.controls import EbtToolBifurcation, EbtToolControls
 from ebtjax.io._ebttool.exchange import EbtToolRun
 from ebtjax.io._ebttool.states import EbtToolCohorts, EbtToolState
@@ -38,14 +42,16 @@ NAMES = """
 Condition(name, on, *, above=None, below=None)
 EbtError
 Ensemble
+Flow(*, rate, to=None, arrival=None)
 InputError
 Limit(on, *, above=None, below=None)
 Model
 ModelError
 Noise(mean, sd, *, every, distribution="normal")
 Population
-Pulse(*, every=None, offset=0.0, at=None, first=None, last=None, offspring=None, survival=None,
-    change=None, move=None, to=None, arrival=None, stock=None, environment=None)
+Pulse(*, every=None, offset=0.0, at=None, first=None, last=None, when=None, above=None, below=None,
+    offspring=None, survival=None, change=None, divide=None, move=None, to=None, arrival=None,
+    stock=None, environment=None)
 Run
 Settings(*, cycle=None, capacity=128, steps=1, solver="ralston", controller=None, max_steps=256,
     scheme="width", merge="similar", tolerance=0.02, step_error=None)
@@ -55,28 +61,41 @@ State
 Table(times, values, *, interpolation="linear")
 attractors(model, members=1, *, transient, duration=None, carry=False, invaders=1e-06, outputs=None,
     resolution=0.01, start=None, start_time=None, progress=None, **options)
+evolution(model, traits, times, *, covariance=None, bounds=None, **options)
+growth_rate(model, *, population=None, period=None, start=None, max_error=0.001, **settings)
+invasibility(model, ranges, *, count=None, **options)
+invasion_fitness(model, mutant, **options)
+selection_gradient(model, traits, **options)
+singular_curve(model, traits, ranges, *, bounds=None, step=0.05, **options)
+singular_strategy(model, traits, guess=None, *, bounds=None, **options)
 boundary(model, kind, ranges, *, step=0.05, period=None, **settings)
 check_gradients(model, times, parameters=None, *, max_error=0.02, reverse=False, **options)
 compare(run, table, *, columns=None)
-configure(*, precision="float64", cache=True)
+configure(*, precision="float64", cache=True, cache_limit=2000000000.0)
 continuation(model, ranges, *, guess=None, stability=True, step=0.05, period=None, **settings)
 convergence(model, times, *, max_error=0.001, outputs=None, **options)
 cross_check(model, times, *, start=None, max_error=None, outputs=None, max_pieces=None, **options)
 density(function, *, cohorts=64, **i_states)
 derived(unit="")
+each(values, names=None)
 ensemble(model, members, times, *, start=None, summary=None, keep_final=True, chunk=None,
     devices=None, client=None, progress=None, check=True, **options)
 equilibrium(model, *, guess=None, period=None, check=True, **settings)
-fit(model, data, free=(), *, separate=(), errors="normal", scales=None, bounds=None, outputs=None,
-    series=None, start_time=None, method="lm", starts=8, spread=1.5, max_runs=200, level=0.95,
-    **options)
+fit(model, data, free=(), *, separate=(), errors="normal", scales=None, bounds=None, priors=None,
+    smooth=(), random=(), index=(), totals=None, selectivity=None, size_cv=None,
+    detection_limits=None, outputs=None, series=None, start_time=None, method="auto", starts=8,
+    spread=1.5, max_runs=None, level=0.95, **options)
 grid(axes=None, /, **named)
-interaction(unit="", *, among=(), above=None, below=None)
+interaction(unit="", *, among=(), above=None, below=None, prey=None, predators=None,
+    kernel="preference")
 latin_hypercube(ranges, count, *, seed=0)
 life_history(model, environment=None, *, population=None, birth_state=0, spawning=0)
-likelihood(model, data, *, errors="normal", outputs=None, series=None, start_time=None, **options)
+likelihood(model, data, *, errors="normal", priors=None, smooth=(), random=(), index=(),
+    totals=None, selectivity=None, size_cv=None, detection_limits=None, outputs=None, series=None,
+    start_time=None, **options)
 option(default, description, *, choices=())
 parameter(default, unit, description, *, minimum=0.0, maximum=None, positive=False)
+root(function, low, high)
 sensitivity(model, times, parameters=None, *, change=None, **options)
 simulate(model, times, *, start=None, max_error=None, cycle=None, capacity=None, solver=None,
     outputs=None, histogram=None, cohorts=False, seed=0, check=True, settings=None, max_work=None,
@@ -88,11 +107,12 @@ total(unit="")
 io.load_state(path)
 io.read_cvf(path, *, parameters, i_state_dim, population_nr=1, ignore_surplus=False, encoding=None)
 io.read_ebttool(model, *, isf=None, cvf=None, environment=None, i_states=None, parameters=None,
-    ignore_surplus=False)
-io.read_forcing(path, model, *, interpolation="linear", **options)
+    i_state_dim=None, ignore_surplus=False)
+io.read_forcing(path, model, *, interpolation="linear", columns=None, **options)
 io.read_isf(path, *, environ_dim, i_state_dim, i_const_dim=0, population_nr=1, ignore_surplus=False)
 io.read_members(path, model, *, labels=(), **options)
-io.read_out(path, *, outputs, run=None, ignore_surplus=False, memory_limit=2000000000.0)
+io.read_out(path, *, outputs, parameter=None, run=None, ignore_surplus=False,
+    memory_limit=2000000000.0)
 io.read_start(path, model, **options)
 io.read_table(path, *, names=None, text=(), required=(), allow_missing=True, time_column=None,
     origin=None, time_unit="day", date_order=None, separator=None, decimal=None, encoding=None,
@@ -102,21 +122,28 @@ io.save_state(state, path, *, overwrite=False)
 io.stream(model, members, times, path, *, client=None, block=None, overwrite=False, start=None,
     keep_final=False, progress=None, check=True, **options)
 io.write_ebttool(model, state, *, isf=None, cvf=None, times=None, cycle=None, environment=None,
-    i_states=None, parameters=None, overwrite=False)
+    i_states=None, parameters=None, i_state_dim=None, overwrite=False)
 io.write_isf(state, path, *, overwrite=False)
 io.write_table(table, path, *, overwrite=False)
-plot.attractors(result, output=None, *, ax=None)
+plot.attractors(result, output=None, *, beside=None, ax=None)
 plot.bands(runs, outputs=None, *, levels=(0.5, 0.9), ax=None)
+plot.evolution(result, outputs=None, *, ax=None)
+plot.invasibility(result, *, ax=None)
+plot.invasion_fitness(model, ranges, *, ax=None, **options)
+plot.singular_curve(result, output=None, *, ax=None)
+plot.singular_strategy(result, trait=None, *, ax=None)
 plot.boundary(*boundaries, ax=None)
 plot.compare(result, *, ax=None)
 plot.continuation(result, output=None, *, ax=None)
 plot.distribution(run, i_state=None, *, ax=None)
 plot.equilibrium(result, i_state=None, *, population=None, ax=None)
+plot.curve(result, name, *, at=None, series=None, ax=None)
 plot.fit(result, *, ax=None)
 plot.life_history(result, columns=None, *, ax=None)
 plot.parameter_map(runs, output=None, *, x=None, y=None, statistic="mean", after=None, ax=None)
 plot.profile(result, *, ax=None)
 plot.sensitivity(result, output=None, *, ax=None)
+plot.size_spectrum(run, i_state=None, *, ax=None)
 plot.sobol_indices(result, summary=None, *, ax=None)
 plot.stability(result, *, ax=None)
 plot.time_series(run, outputs=None, *, ax=None)
@@ -133,12 +160,12 @@ responses.threshold_feeding(food, threshold, half_saturation)
 
 ATTRIBUTES = """
 Population: i_constants i_state number_unit birth(env) fecundity(i, env) growth(i, env) inflow(env)
-    mortality(i, env) pulses() replace(**changes) stages()
+    mortality(i, env) flows() pulses() replace(**changes) stages()
 Model: environment settings signed time_unit dynamics(env) populations() start()
 Settings: capacity controller cycle max_steps merge scheme solver step_error steps tolerance
     replace(**changes) allowed_step_error
 Run: cause error failure_time final message model ok refined seed settings status times units
-    edges(i_state) keys() to_pandas() to_xarray()
+    edges(i_state) keys() species(output) to_pandas() to_xarray()
 Ensemble: failures labels parameters member(index) members_table()
 State: environment members time as_start() cohorts(population=None)
 SobolIndices: level runs to_pandas()
@@ -149,12 +176,21 @@ Finding: autodiff cause differences error ok
 Fit: agreed aic correlations errors failed intervals level log_likelihood message model models ok
     parameters residuals run_count scales standard_errors start_times starts warnings profile(name,
     values=None) simulate(times=None, *, series=None, **options) to_pandas() error settings
+    method curve(name, *, series=None) draws(count=200, *, series=None, seed=0) ensemble(times=None,
+    *, draws=200, changes=None, series=None, seed=0, **options)
 Profile: estimate interval level log_likelihood maximum name threshold unit values
 LifeHistory: R0 age_at_stage at_death at_first_reproduction generation_time growth_rate multiplier
     units derivatives(of="growth_rate") to_pandas(ages=None)
 Equilibrium: absent message ok period positive units as_start() cohorts(population=None) keys()
     to_pandas(population=None)
 Stability: bound eigenvalues equilibrium multipliers period stable time_unit verdict
+Invasibility: coexist fitness invades measure model_name to_pandas() trait unit unstable values
+SingularStrategy: jacobian keys() kind measure message model mutant_curvature resident_curvature
+    stable traits units
+SingularCurve: branches model_name parameter points to_pandas() traits units
+Strategies: complete keys() kinds
+Transition: keys() kinds
+Evolution: keys() message model_name ok times to_pandas() traits units
 Diagram: branches model_name parameters points units to_pandas()
 Boundary: branches kind model_name parameters units at(**value) to_pandas()
 Branch: absent complete frequency label stable keys()
@@ -194,6 +230,11 @@ seasonal-fish SeasonalFish: rho K w_prey A_max w_opt alpha xi_1 xi_2 xi_3 xi_4 k
 lake Lake: temperature cloud z_upper z_lower flow flow_swing P_in A_in mixing mixing_swing clarity
     g_diatom g_dino K_diatom K_dino I_diatom I_dino Q_diatom Q_dino loss sinking m_egg m_adult
     ration b F_min F_h edibility sigma respiration Q settling mu H_0
+disease Disease: rho R_max s_b s_m M q H sigma T T_I mu mu_I beta recovery
+standard-deb StandardDEB: p_Am v kappa p_M E_G k_J E_Hb E_Hp kappa_R e_b h_a s_G h_b supply h_X
+    clearance
+fish-community FishCommunity: species smallest largest egg beta sigma gamma q h n alpha k eta
+    epsilon R_max mu_0 xi kappa r_0 F L_50
 exact-problem ExactProblem: k
 lotka-volterra LotkaVolterra: r a c m
 rosenzweig-macarthur RosenzweigMacArthur: rho K I_max F_h epsilon mu
@@ -206,10 +247,13 @@ SETTINGS: --cycle --capacity --steps --solver --rtol --max-steps --scheme --merg
     --precision
 TABLES: --separator --decimal --encoding --sheet --header-line --row-names --no-row-names
     --comments --no-comments --time-column --origin --date-order --time-unit --memory-limit
-SCENARIO: --set --start --ignore-surplus --forcing --interpolation --noise --seed TABLES SETTINGS
+SCENARIO: --set --start --ignore-surplus --forcing --forcing-column --interpolation --noise --seed
+    TABLES SETTINGS
 ACCURACY: --max-error --max-work
 TIMES: --until --every --from
 MEMBERS: --table --label --grid --latin-hypercube --sobol --range --replicates
+FITNESS: SETTINGS --attractor --guess --json --max-error --measure --no-stability --period
+    --population --set --stability
 FILES: --out --plot --overwrite
 RESULTS: --outputs --histogram --cohorts --save-state FILES
 """
@@ -225,12 +269,20 @@ equilibrium model: SETTINGS FILES --guess --json --period --population --set
 stability model: SETTINGS --count --guess --json --overwrite --period --plot --set
 continuation model: SETTINGS FILES --guess --json --no-stability --period --range --set --show
     --stability --step
+growth-rate model: SETTINGS --json --max-error --period --population --set
+invasion-fitness model: FITNESS --mutant --overwrite --plot
+singular-strategy model: FITNESS --bounds --overwrite --plot --traits
+singular-curve model: FITNESS FILES --bounds --range --show --step --traits
+invasibility model: FITNESS FILES --count --range
+evolution model: FITNESS FILES TIMES --bounds --covariance --traits
 boundary model kind: SETTINGS FILES --json --period --range --set --step
 attractors model: SCENARIO MEMBERS FILES --carry --duration --from --invaders --json --outputs
+    --beside --beside-outputs --run
     --resolution --transient ACCURACY
 fit model data: SCENARIO FILES --bounds --errors --free --from --histogram --json --level --max-runs
     --method --only --outputs --profile --residuals --scales --separate --series --spread --starts
-    --until ACCURACY
+    --until --priors --smooth --random --index --totals --selectivity --size-cv --detection-limits
+    ACCURACY
 check-gradients model: SCENARIO TIMES --json --max-error --outputs --parameters --reverse
 verify model: --json
 convergence model: SCENARIO TIMES --json --max-error --outputs
@@ -241,8 +293,9 @@ compare model table: SCENARIO --column --every --from --json --max-error --outpu
 
 # Each may import only those in the rows above its own.
 LAYERS = [
-    "_errors _text",
+    "_errors _text _cache",
     "_model",
+    "_data",
     "_engine",
     "_configure",
     "_ensemble",
@@ -260,6 +313,7 @@ RESULTS = [
     Fit, Profile, LifeHistory, Equilibrium, Stability, Diagram, Boundary, Branch, Point, Attractors,
     Behaviour, Convergence, CrossCheck, Comparison, Pair, EbtToolRun, EbtToolState,
     EbtToolCohorts, EbtToolControls, EbtToolBifurcation,
+    Invasibility, SingularStrategy, SingularCurve, Strategies, Transition, Evolution,
 ]  # fmt: skip
 CLASSES = [ebt.Population, ebt.Model, ebt.Settings, *RESULTS]
 PACKAGE = Path(ebt.__file__).parent

@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from .._text import spell_out_signs
 from .mistakes import INTERRUPTED
 
 # Each command's "module.function" in this folder. Only the one that is asked for gets imported.
@@ -23,6 +24,12 @@ COMMANDS = {
     "stability": "analysis.stability",
     "continuation": "analysis.continuation",
     "boundary": "analysis.boundary",
+    "growth-rate": "analysis.growth_rate",
+    "invasion-fitness": "evolution.invasion_fitness",
+    "singular-strategy": "evolution.singular_strategy",
+    "singular-curve": "evolution.singular_curve",
+    "invasibility": "evolution.invasibility",
+    "evolution": "evolution.evolution",
     "attractors": "attractors.attractors",
     "fit": "fit.fit",
     "check-gradients": "fit.check_gradients",
@@ -50,6 +57,7 @@ def program() -> int:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    spell_out_signs(sys.stdout)
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback(
         epilog="Example:\n\n\b\nebtjax run daphnia --until 365 --out run.csv --plot run.png",

@@ -11,15 +11,17 @@ import jax
 import numpy as np
 from typer import Argument, Exit
 
+from .._accuracy.compare import check_table
 from .._accuracy.compare import compare as compare_with
 from .._accuracy.convergence import convergence as study
 from .._accuracy.cross_check import cross_check as solve_twice
+from .._data.calendars import calendar_of
 from .._engine.plan import make_plan
 from .._engine.simulate import simulate
 from .._errors import InputError, check_known
 from .._model.model import Model
-from ..io import read_out
 from .command import command
+from .ebttool import OUTPUTS_HELP, read_output
 from .loading import assignments, names
 from .options import Json, Many, Numerics, StartTime, TableOptions, TimeOptions, flag
 from .report import PlotOptions, print_json
@@ -51,12 +53,15 @@ def verify(
         print(row("model", "error", "bound", "order", "result", "against"), flush=True)
     for name in models or known:
         case, found = known[name], known[name].examine()
-        findings[name] = dataclasses.asdict(found) | {"bound": case.bound, "against": case.against}
+        about = {"bound": case.bound, "against": case.against, "changes": case.changes}
+        findings[name] = dataclasses.asdict(found) | about
         if not as_json:
             order = "-" if math.isnan(found.order) else f"{found.order:.1f}"
             result = "FAILED" if found.failure else "ok"
             figures = f"{found.error:.1e}", f"{case.bound:.0e}", order
-            print(row(name, *figures, result, case.against), flush=True)
+            changes = ", ".join(f"{key}={value}" for key, value in case.changes.items())
+            against = f"{case.against}; with {changes}" if changes else case.against
+            print(row(name, *figures, result, against), flush=True)
     failures = [f"{name}: {each['failure']}" for name, each in findings.items() if each["failure"]]
     if as_json:
         print_json({"ok": not failures, "device": device, "cases": findings})
@@ -133,9 +138,7 @@ def compare(
     columns: Annotated[
         Many, flag("--column", "OUTPUT=HEADER", "A column that is named differently. Repeatable.")
     ] = None,
-    outputs: Annotated[
-        Many, flag("--outputs", "NAMES", "The columns of a .out file after time, in order.")
-    ] = None,
+    outputs: Annotated[Many, flag("--outputs", "NAMES", OUTPUTS_HELP)] = None,
     run: Annotated[
         int | None, flag("--run", "N", "Which run of a .out file: 0 is the first, -1 the last.")
     ] = None,
@@ -154,17 +157,21 @@ def compare(
 
     picture.check()
     model, start, time, seed = scenario.load()
-    first = time if start_time is None else start_time
     renamed = assignments(columns, "--column", "number=N")
     if "time" in renamed:
         raise InputError(f"Name the column of times with --time-column {renamed['time']}.")
     if path.suffix.lower() == ".out":
-        table = _read_out(path, names(outputs) or None, run)
+        table = read_output(
+            path, outputs, "--outputs", run=run, ignore_surplus=scenario.ignore_surplus
+        )
     elif outputs is not None or run is not None:
         raise InputError("--outputs and --run are for EBTtool's .out files. Use --column.")
     else:
         table = _read_table(path, model, scenario.tables, renamed)
-    times = _times(table["time"], first, every)
+    check_table(model, table)
+    if (calendar := calendar_of(table)) and not calendar.is_stated:
+        time = time or float(np.nanmin(table["time"]))  # not the forcing's first date
+    times = _times(table["time"], time if start_time is None else start_time, every)
     ours = simulate(model, times, start=start, seed=seed, **numerics.keywords())
     result = compare_with(ours, table, columns=renamed)
     if as_json:
@@ -176,12 +183,6 @@ def compare(
     picture.draw(lambda: plot.compare(result))
     if max_error is not None and not result.error <= max_error:
         _fail_on([f"The error is above {max_error:g}."])
-
-
-def _read_out(path: Path, outputs: list[str] | None, run: int | None) -> "pandas.DataFrame":
-    if outputs is None:
-        raise InputError(f"{path} has no header. Name its columns, as in --outputs food,number.")
-    return read_out(path, outputs=outputs, run=run)
 
 
 def _read_table(

@@ -1,4 +1,4 @@
-"""`ebtjax life-history`, `equilibrium`, `stability`, `continuation` and `boundary`."""
+"""The commands for growth rates, equilibria, their stability and their bifurcations."""
 
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -9,6 +9,7 @@ import ebtjax as ebt
 
 from .._analysis.continuation.results import Branch, Curves, Point
 from .._analysis.equilibrium.equilibrium import Equilibrium
+from .._analysis.report import per
 from .._errors import InputError, unknown_name
 from .command import command
 from .loading import assignments, number
@@ -25,7 +26,7 @@ Ranges = Annotated[list[str], flag("--range", "NAME=LOW:HIGH", "A parameter that
 
 @dataclass(frozen=True, kw_only=True)
 class Periodic:
-    """The numerical options hold for periodic models only, of which one period is simulated."""
+    """The numerical options hold only for models that take a simulation, such as periodic ones."""
 
     period: Annotated[float | None, flag("--period", "TIME", "Of a model that reads the time.")] = (
         None
@@ -41,7 +42,7 @@ class Solving(Periodic):
     guess: Guess = None
 
     def keywords(self) -> dict[str, Any]:
-        return super().keywords() | {"guess": _values(self.guess, "--guess") or None}
+        return super().keywords() | {"guess": named_numbers(self.guess, "--guess") or None}
 
 
 @command("ebtjax life-history daphnia --at food=0.2 --derivatives --out life.csv --plot life.png")
@@ -63,7 +64,7 @@ def life_history(
     """R0, growth rate and the course of a life in a constant environment."""
     output.check()
     life = ebt.life_history(
-        subject.load(), _values(environment, "--at"), population=population,
+        subject.load(), named_numbers(environment, "--at"), population=population,
         birth_state=birth_state, spawning=spawning,
     )  # fmt: skip
     slopes = {name: life.derivatives(name) for name in ("R0", "growth_rate") if derivatives}
@@ -78,6 +79,24 @@ def life_history(
         print()
         rows = [(name, slope, slopes["growth_rate"][name]) for name, slope in slopes["R0"].items()]
         print_table(rows, ("derivative by", "of R0", "of the growth rate"))
+
+
+@command("ebtjax growth-rate medfly", "ebtjax growth-rate pest.py --period 365 --max-error 1e-2")
+def growth_rate(
+    *,
+    subject: ModelOptions,
+    population: Population = None,
+    max_error: Annotated[float, flag("--max-error", "X", "As a share of the rate.")] = 1e-3,
+    periodic: Periodic,
+    as_json: Json = False,
+) -> None:
+    """The long-run growth rate of a rare population, in seasons or on a cycle."""
+    model = subject.load()
+    rate = ebt.growth_rate(model, population=population, max_error=max_error, **periodic.keywords())
+    unit = per(model.time_unit)
+    if as_json:
+        return print_json({"growth_rate": rate, "unit": unit})
+    print(f"Growth rate of {type(model).__name__}: {rate:.5g} {unit}".rstrip())
 
 
 @command("ebtjax equilibrium daphnia --set mu=0.11 --out cohorts.csv --plot sizes.png")
@@ -137,7 +156,11 @@ def continuation(
     """Follow equilibria along a parameter, marking invasion points, folds and Hopf points."""
     output.check()
     found = ebt.continuation(
-        subject.load(), _ranges(ranges, 1), stability=stability, step=step, **solving.keywords()
+        subject.load(),
+        named_ranges(ranges, 1),
+        stability=stability,
+        step=step,
+        **solving.keywords(),
     )
     if show is not None and show not in found.units:
         raise InputError(unknown_name("output", show, found.units))
@@ -163,7 +186,9 @@ def boundary(
 ) -> None:
     """Follow an existence, fold, Hopf or flip boundary in two parameters."""
     output.check()
-    found = ebt.boundary(subject.load(), kind, _ranges(ranges, 2), step=step, **periodic.keywords())
+    found = ebt.boundary(
+        subject.load(), kind, named_ranges(ranges, 2), step=step, **periodic.keywords()
+    )
     output.write(found.to_pandas)
     output.draw(lambda: ebt.plot.boundary(found))
     if as_json:
@@ -175,18 +200,17 @@ def boundary(
         print_table([*rows[: -1 : 1 + len(rows) // 16], rows[-1]], found.parameters)
 
 
-def _values(items: list[str] | None, name: str) -> dict[str, float]:
+def named_numbers(items: list[str] | None, name: str) -> dict[str, float]:
     given = assignments(items, name, "food=0.2")
     return {key: number(text, f"{name} {key}") for key, text in given.items()}
 
 
-def _ranges(items: list[str], count: int) -> dict[str, list[float]]:
-    given = assignments(items, "--range", "K=0.1:0.6")
-    if len(given) != count or any(text.count(":") != 1 for text in given.values()):
-        raise InputError(f"Give --range NAME=LOW:HIGH {('once', 'twice')[count - 1]}.")
-    return {
-        n: [number(end, f"--range {n}") for end in text.split(":")] for n, text in given.items()
-    }
+def named_ranges(items: Many, count: int | None, name: str = "--range") -> dict[str, list[float]]:
+    """`count` of them, or any number."""
+    given = assignments(items, name, "K=0.1:0.6")
+    if count not in (None, len(given)) or any(text.count(":") != 1 for text in given.values()):
+        raise InputError(f"Give {name} NAME=LOW:HIGH{('', ' once', ' twice')[count or 0]}.")
+    return {n: [number(end, f"{name} {n}") for end in text.split(":")] for n, text in given.items()}
 
 
 def _summary(found: Equilibrium) -> dict[str, Any]:

@@ -1,15 +1,17 @@
 """`ebtjax attractors`: where a model ends up, by simulation."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from .._attractors import attractors as analysis
 from .._attractors.result import Attractors
-from .._errors import SolverError
+from .._errors import InputError, SolverError
 from .command import command
 from .designs import DesignOptions
+from .ebttool import OUTPUTS_HELP, read_output
 from .loading import names
 from .options import Json, Many, NumericsOrAccuracy, StartTime, flag
 from .report import TableOutput, print_json, print_table
@@ -41,6 +43,16 @@ def attractors(
     resolution: Annotated[
         float, flag("--resolution", "X", "Relative differences below this count as none.")
     ] = 0.01,
+    beside: Annotated[
+        list[Path] | None,
+        flag(
+            "--beside", "FILE", "Draw the .out file of EBTtool's bifurcation run too. Repeatable."
+        ),
+    ] = None,
+    beside_outputs: Annotated[Many, flag("--beside-outputs", "NAMES", OUTPUTS_HELP)] = None,
+    run: Annotated[
+        int | None, flag("--run", "N", "Which run of those files: 0 is the first, -1 the last.")
+    ] = None,
     design: DesignOptions,
     output: TableOutput,
     scenario: ScenarioOptions,
@@ -54,6 +66,12 @@ def attractors(
     from .. import plot
 
     output.check()
+    if (beside or beside_outputs) and not (beside and output.plot):
+        raise InputError("--beside FILE is drawn, so it goes with --plot and --beside-outputs.")
+    tables = [
+        read_output(path, beside_outputs, "--beside-outputs", run=run, parameter="parameter")
+        for path in beside or ()
+    ]
     model, start, first, seed = scenario.load()
     is_alone = design == DesignOptions() and output.plot is None
     found = analysis.attractors(
@@ -65,7 +83,7 @@ def attractors(
     if not found.ok.any():
         raise SolverError("Every member failed. " + found.message)
     output.write(found.to_pandas)
-    output.draw(lambda: plot.attractors(found))
+    output.draw(lambda: plot.attractors(found, beside=tables))
     if as_json:
         return print_json({"units": found.units, "members": found.to_pandas().to_dict("records")})
     if len(found) <= _MOST_PRINTED or output.out is None:

@@ -1,7 +1,6 @@
 """`ebtjax fit` and `ebtjax check-gradients`."""
 
 import copy
-import math
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,21 +9,25 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from .._errors import InputError, check_known, unknown_name
-from .._fitting.estimation import fit as fitting
-from .._fitting.estimation import result
+from .._fitting import fit as fitting
 from .._fitting.gradients import check
-from .._fitting.likelihood.observations import EXPOSURE, label_of, output_names
+from .._fitting.inference import result
+from .._fitting.likelihood.observations import EXPOSURE, label_of, output_names, pairs_of
 from .._model.model import Model
 from ..io._stores.results import TABLES
 from .command import command
+from .dates import start_times, time_in
 from .designs import axis_values
 from .loading import assignments, names, number
 from .mistakes import in_flags
 from .options import Json, Many, Numerics, NumericsOrAccuracy, TableOptions, TimeOptions, flag
+from .priors import distribution
 from .report import TableOutput, check_output, print_json
 from .scenario import ScenarioOptions
 
-_FLAGS = {"starts": "--starts", "max_runs": "--max-runs", "start_time": "--from"}
+_WARNED_OF = ("starts", "max_runs", "random", "smooth", "scales", "size_cv", "step_error")
+_FLAGS = {"start_time": "--from"} | {name: "--" + name.replace("_", "-") for name in _WARNED_OF}
+_LISTS = ("free", "separate", "smooth", "random", "index")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,15 +42,18 @@ class DataOptions:
         str | None, flag("--series", "COLUMN", "What tells runs apart. Default: series.")
     ] = None
     only: Annotated[Many, flag("--only", "COLUMN=VALUE", "Keep only these rows.")] = None
-    until: Annotated[float, flag("--until", "TIME", "Leave later rows out.")] = math.inf
+    until: Annotated[str, flag("--until", "TIME", "The last time or date to use.")] = "inf"
 
-    def columns(self) -> dict[str, str] | None:
-        pairs = (item.partition("=") for item in names(self.outputs))
-        return {name.strip(): column.strip() or name for name, _, column in pairs} or None
+    def columns(self) -> dict[str, list[str]] | None:
+        found: dict[str, list[str]] = {}
+        for name, _, column in (item.partition("=") for item in names(self.outputs)):
+            found.setdefault(name.strip(), []).append(column.strip() or name)
+        return found or None
 
-    def read(self, model: Model, tables: TableOptions) -> Any:
+    def read(self, model: Model, tables: TableOptions, besides: list[str]) -> Any:
         wanted, series = assignments(self.only, "--only", "set=4"), self.series or "series"
-        numeric = [*(self.columns() or {n: n for n in output_names(model)}).values(), EXPOSURE]
+        observed = [column for _, column in pairs_of(self.columns())] or output_names(model)
+        numeric = [*observed, *besides, EXPOSURE]
         table: Any = tables.read(self.data, model, names=numeric, text=[series], required=["time"])
         for column, value in wanted.items():
             check_known("column", [column], map(str, table), "--only")
@@ -56,7 +62,7 @@ class DataOptions:
                 raise InputError(f"--only: {unknown_name(column, value, labels.unique()[:20])}")
             table = table[labels == value]
         spent = [column for column in wanted if column not in (series, *dir(model))]
-        return table[~(table["time"] > self.until)].drop(columns=spent)
+        return table[~(table["time"] > time_in(table, self.until, "--until"))].drop(columns=spent)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,35 +74,71 @@ class FitOptions:
         flag(
             "--errors",
             "NAME",
-            "normal (the default), lognormal, poisson or negative_binomial; by output as "
-            "food=lognormal,number=poisson.",
+            "normal (the default), lognormal, poisson, negative_binomial, multinomial or "
+            "dirichlet_multinomial; by output as food=lognormal,number=poisson.",
         ),
     ] = None
     scales: Annotated[Many, flag("--scales", "OUTPUT=X", "Scales of errors that are known.")] = None
     bounds: Annotated[Many, flag("--bounds", "NAME=LOW:HIGH", "Narrow a range.")] = None
+    priors: Annotated[
+        Many,
+        flag("--priors", "NAME=LAW", "A SciPy distribution, as 'mu=norm(0.1, 0.02)'. Repeatable."),
+    ] = None
+    smooth: Annotated[Many, flag("--smooth", "NAMES", "Arrays or tables to fit as curves.")] = None
+    random: Annotated[
+        Many, flag("--random", "NAMES", "Parameters with --noise whose draws are integrated out.")
+    ] = None
+    index: Annotated[
+        Many, flag("--index", "NAMES", "Outputs to which the data are only proportional.")
+    ] = None
+    totals: Annotated[
+        Many, flag("--totals", "OUTPUT=TIME", "Values that add up over this time, or a column's.")
+    ] = None
+    selectivity: Annotated[
+        Many, flag("--selectivity", "OUTPUT=NAME", "Of a histogram: logistic, or a model's method.")
+    ] = None
+    size_cv: Annotated[
+        Many, flag("--size-cv", "OUTPUT=X", "How the sizes of a cohort scatter in a histogram.")
+    ] = None
+    detection_limits: Annotated[
+        Many, flag("--detection-limits", "OUTPUT=X", "The least that is measured, or its column.")
+    ] = None
     histogram: Annotated[
         Many, flag("--histogram", "NAME=EDGES", "Size classes, as length=0,1,2,4 or length=0:4:9.")
     ] = None
     start_time: Annotated[
-        float | None, flag("--from", "TIME", "When runs start. Default: the first time.")
+        Many,
+        flag(
+            "--from",
+            "TIME",
+            "When runs start: a time or a date; by series as north=0,south=14; or first (the "
+            "default), for each series' own first time.",
+        ),
     ] = None
-    method: Annotated[str, flag("--method", "NAME", "lm (Levenberg-Marquardt) or bfgs.")] = "lm"
+    method: Annotated[str, flag("--method", "NAME", "auto, lm, lbfgs or bfgs.")] = "auto"
     starts: Annotated[int, flag("--starts", "N", "How many starts to make.")] = 8
     spread: Annotated[float, flag("--spread", "X", "The factor by which starts differ.")] = 1.5
-    max_runs: Annotated[int, flag("--max-runs", "N", "The most runs for one start.")] = 200
+    max_runs: Annotated[int | None, flag("--max-runs", "N", "The most runs for one start.")] = None
     level: Annotated[float, flag("--level", "X", "The confidence of intervals.")] = 0.95
 
     def keywords(self) -> dict[str, Any]:
         errors = names(self.errors) or ["normal"]
         is_one = len(errors) == 1 and "=" not in errors[0]
-        scales = assignments(names(self.scales), "--scales", "number=0.1")
+        priors = assignments(self.priors, "--priors", "'mu=norm(0.1, 0.02)'")
+        gear = assignments(names(self.selectivity), "--selectivity", "length_histogram=logistic")
         bounds = assignments(names(self.bounds), "--bounds", "mu=0.05:0.2")
         edges = assignments(self.histogram, "--histogram", "length=0,1,2,4")
         return vars(self) | {
-            "free": names(self.free),
-            "separate": names(self.separate),
+            **{key: names(getattr(self, key)) for key in _LISTS},
             "errors": errors[0] if is_one else assignments(errors, "--errors", "food=lognormal"),
-            "scales": {name: number(text, "--scales") for name, text in scales.items()},
+            "scales": _numbers(self.scales, "--scales", "number=0.1"),
+            "size_cv": _numbers(self.size_cv, "--size-cv", "length_histogram=0.1"),
+            "totals": _numbers_or_columns(self.totals, "--totals", "catch=1"),
+            "detection_limits": _numbers_or_columns(
+                self.detection_limits, "--detection-limits", "food=0.01"
+            ),
+            "priors": {name: distribution(text) for name, text in priors.items()},
+            "selectivity": gear,
             "bounds": {name: _ends(text) for name, text in bounds.items()},
             "histogram": {
                 name: axis_values(text, f"--histogram {name}") for name, text in edges.items()
@@ -107,6 +149,7 @@ class FitOptions:
 @command(
     "ebtjax fit daphnia counts.csv --free mu,K --errors lognormal --plot fit.png",
     "ebtjax fit daphnia ponds.csv --series pond --free mu --separate K,start.number",
+    "ebtjax fit blowfly counts.csv --free P,delta --noise P=4:2:lognormal --random P",
 )
 def fit(
     scenario: ScenarioOptions,
@@ -133,9 +176,9 @@ def fit(
         raise InputError("--out and --residuals name the same file. Give each its own.")
     model, start, time, seed = scenario.load()
     keywords = options.keywords() | numerics.keywords() | {"start": start, "seed": seed}
-    if time and options.start_time is None:
-        keywords["start_time"] = time
-    data = observed.read(model, scenario.tables)
+    besides = [*keywords["totals"].values(), *keywords["detection_limits"].values()]
+    data = observed.read(model, scenario.tables, [x for x in besides if isinstance(x, str)])
+    keywords["start_time"] = start_times(data, observed.series, options.start_time, time)
     with warnings.catch_warnings(record=True) as caught:
         found = fitting.fit(
             model, data, outputs=observed.columns(), series=observed.series, **keywords
@@ -178,6 +221,15 @@ def check_gradients(
         print(found)
     if not found.ok:
         raise Exit(1)
+
+
+def _numbers(items: Many, flag: str, example: str) -> dict[str, float]:
+    return {name: number(x, flag) for name, x in assignments(names(items), flag, example).items()}
+
+
+def _numbers_or_columns(items: Many, flag: str, example: str) -> dict[str, float | str]:
+    given = assignments(names(items), flag, example)
+    return {name: x if x[:1].isalpha() else number(x, flag) for name, x in given.items()}
 
 
 def _ends(text: str) -> tuple[float | None, ...]:

@@ -21,6 +21,9 @@ _REMEDIES = {
     "state as cohorts": "a table of cohorts to --start",
     "state as start": "--save-state and --start",
     "model option": "Give it with --set",
+    "forcing column": "--forcing-column {}",
+    "forcing columns": "--forcing-column",
+    "beside attractors": "ebtjax attractors --beside FILE",
     "streaming": "let --out end in .zarr",
     "Python only": "",
 }

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
+from .._data.calendars import calendar_of
 from .._errors import InputError
 from .._model.forcing import MOST_STEPS
 from .._model.model import Model
 from .loading import assignments, load_model, number
+from .mistakes import note
 
 if TYPE_CHECKING:
     import pandas
@@ -160,7 +162,12 @@ class TableOptions:
         str | None, flag("--time-column", "NAME", "Tables: the column of times or dates.")
     ] = None
     origin: Annotated[
-        str | None, flag("--origin", "DATE", "Tables: the date of time 0. Default: the earliest.")
+        str | None,
+        flag(
+            "--origin",
+            "DATE",
+            "Tables: the date of time 0. Default: the forcing's or data's first.",
+        ),
     ] = None
     date_order: Annotated[str | None, flag("--date-order", "ORDER", "Tables: dmy, mdy or ymd.")] = (
         None
@@ -185,7 +192,14 @@ class TableOptions:
         """`read_table` for a table with times, whose dates become the model's unit of time."""
         from ..io._tables.inputs import read_timed
 
-        return read_timed(path, model, **self.keywords() | options)
+        table = read_timed(path, model, **self.keywords() | options)
+        calendar = calendar_of(table)
+        if calendar and not calendar.is_stated and (first := float(np.nanmin(table["time"]))):
+            note(
+                f"Time 0 is {calendar.origin_text}, the first date of the forcing, and {path} "
+                f"begins at time {first:g}. --origin sets another."
+            )
+        return table
 
 
 def _given(group: Any) -> dict[str, Any]:

@@ -21,7 +21,7 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 _NEEDS = {
     ".xlsx": ("excel", "openpyxl"),
     ".nc": ("netcdf", "xarray", "h5netcdf", "h5py"),
-    ".zarr": ("zarr", "xarray", "zarr"),
+    ".zarr": ("zarr", "xarray", "zarr", "filelock"),
 } | dict.fromkeys(_PICTURES, ("plot", "matplotlib"))
 
 

@@ -12,6 +12,7 @@ from .._engine.run import Run
 from .._engine.simulate import simulate
 from .._errors import InputError
 from ..io._files.atomic import check_store_target
+from ..io._files.lock import sole_writer
 from ..io._stores.results import ENDINGS, TABLES
 from .command import command
 from .designs import axis_values
@@ -82,7 +83,8 @@ def run(
     """
     result.check()
     if result.out and result.suffix == ".zarr":
-        check_store_target(result.out, overwrite=result.overwrite)
+        with sole_writer(result.out, check_store_target(result.out, overwrite=True)):
+            check_store_target(result.out, overwrite=result.overwrite)
     model, start, first, seed = scenario.load()
     options = result.keywords() | numerics.keywords()
     found = simulate(model, when.times(first), start=start, seed=seed, **options)

@@ -41,10 +41,14 @@ class ScenarioOptions:
         ),
     ] = None
     ignore_surplus: Annotated[
-        bool, Option("--ignore-surplus", help="Drop values at the ends of an .isf's lines.")
+        bool, Option("--ignore-surplus", help="Drop surplus values in EBTtool's files.")
     ] = False
     forcing: Annotated[
         Path | None, flag("--forcing", "FILE", "A table of times and parameters that follow it.")
+    ] = None
+    forcing_columns: Annotated[
+        Many,
+        flag("--forcing-column", "NAME=HEADER", "Read only this column of it. Repeatable."),
     ] = None
     interpolation: Annotated[
         str, flag("--interpolation", "NAME", "Between the forcing's times: linear or step.")
@@ -72,9 +76,12 @@ class ScenarioOptions:
         return set(assignments(self.subject.changes, "--set", "mu=0.11"))
 
     def _forced(self, model: Model) -> Model:
+        columns = assignments(self.forcing_columns, "--forcing-column", "K=chlorophyll")
         if self.forcing is None:
+            if columns:
+                raise InputError("--forcing-column needs a table. Name it with --forcing.")
             return model
-        options = self.tables.keywords()
+        options = self.tables.keywords() | {"columns": columns}
         forced = io.read_forcing(self.forcing, model, interpolation=self.interpolation, **options)
         if name := min(self.set_names() & set(forced), default=None):
             raise InputError(f"Both --set and {self.forcing} give {name}. Keep one.")

@@ -1,17 +1,21 @@
 """Plots of attractors found by simulation."""
 
-from typing import TYPE_CHECKING
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._attractors.result import Attractors
-from .._errors import InputError
+from .._errors import InputError, check_known
 from ._axes import axes_or_new, label
 from ._ensembles import draw_map, scale_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_GREYS = ("0.2", "0.65", "0.45")
 _COLOURS = {
     "extinct": "#333333",
     "steady": "#0072b2",
@@ -23,27 +27,53 @@ _COLOURS = {
 
 
 def attractors(
-    result: Attractors, output: str | None = None, *, ax: "Axes | None" = None
+    result: Attractors, output: str | None = None, *, beside: Any = None, ax: "Axes | None" = None
 ) -> "Axes":
     """A bifurcation diagram: an output's minimum and maximum along the parameter that varies.
 
     Where two parameters vary, it is a map of the verdicts: the output's, if one is named.
+
+    Args:
+        beside: a table, or a list of them, to draw in grey under the diagram. Each has a column
+            for the parameter and one for the output, as from `ebtjax.io.read_out`.
     """
     numeric = {n: x for n, x in result.parameters.items() if x.dtype.kind == "f" and x.ndim == 1}
     names = [name for name, values in numeric.items() if np.ptp(values)] or list(numeric)[:1]
     if not names:
         raise InputError("The members have no parameter to plot against.")
+    tables = (
+        [] if beside is None else list(beside) if isinstance(beside, list | tuple) else [beside]
+    )
+    is_map = len(names) > 1 and result.direction is None
+    if not all(hasattr(table, "keys") for table in tables):
+        raise InputError("beside takes tables. Read EBTtool's output with ebtjax.io.read_out.")
+    if is_map and tables:
+        raise InputError(f"A table is drawn along one parameter, but {', '.join(names)} vary.")
     ax = axes_or_new(ax)
-    if len(names) > 1 and result.direction is None:
+    if is_map:
         verdict = result[output].verdict if output else result.verdict
         _verdict_map(ax, numeric[names[0]], numeric[names[1]], verdict)
         ax.set_ylabel(label(names[1], result.units[names[1]]))
     else:
-        output = output or result.keys()[-1]
+        shared = [name for name in result if all(name in table for table in tables)]
+        output = output or (shared or result.keys())[-1]
+        _draw_tables(ax, tables, names[0], output)
         _diagram(ax, result, numeric[names[0]], output)
         ax.set_ylabel(label(output, result.units[output]))
     ax.set_xlabel(label(names[0], result.units[names[0]]))
     return ax
+
+
+def _draw_tables(ax: "Axes", tables: Sequence[Any], parameter: str, output: str) -> None:
+    for table, grey in zip(tables, itertools.cycle(_GREYS), strict=False):
+        attrs = getattr(table, "attrs", {})
+        name = Path(attrs["source"]).name if "source" in attrs else "table"
+        # `read_out` calls the column so if it was given no name.
+        column = "parameter" if attrs.get("parameter") == "parameter" else parameter
+        check_known("column", [column, output], map(str, table.keys()), name)
+        if "statistic" in table and "variation" in set(table["statistic"]):
+            raise InputError(f"{name} holds variation, not values. Draw the .minmax.out file.")
+        ax.plot(table[column], table[output], ".", color=grey, ms=3, label=name, zorder=1)
 
 
 def _diagram(ax: "Axes", result: Attractors, x: np.ndarray, output: str) -> None:

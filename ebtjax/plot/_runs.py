@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._engine.run import Run
+from .._engine.loop.outputs import output_of
+from .._engine.run import Run, curves_of
 from .._ensemble.result import Ensemble
 from .._errors import InputError, advice, unknown_name
+from .._model.blueprint import Blueprint
 from .._model.probe import blueprint_of
 from ._axes import axes_or_new, label, pyplot
 
@@ -26,7 +28,9 @@ def time_series(
 ) -> "list[Axes]":
     """Each output in a panel; by default the environment and each population's number.
 
-    An ensemble gets a line for each member, or for 100 that are evenly spread among more.
+    The default has at most six panels, and the populations are the first to get one.
+    An output with many species gets a line for each. An ensemble gets a line for each member,
+    or for 100 that are evenly spread among more.
 
     Args:
         ax: one axes for each output.
@@ -34,13 +38,17 @@ def time_series(
     names = chosen_outputs(run, outputs)
     axes = panels(ax, len(names), label("time", run.units["time"]))
     for name, panel in zip(names, axes, strict=True):
+        panel.set_ylabel(label(name, run.units[name]))
+        if _species(run, name) and not np.ndim(run.status):
+            lines = panel.plot(run.times, run[name])
+            _by_species(panel, lines, run.species(name))
+            continue
         rows = np.atleast_2d(series(run, name))
         rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_LINES)).round().astype(int)]
         style: Any = (
             {} if len(rows) == 1 else {"linewidth": 1, "alpha": min(1, 3 * len(rows) ** -0.5)}
         )
         panel.plot(run.times, rows.T, **style)
-        panel.set_ylabel(label(name, run.units[name]))
     if isinstance(run, Ensemble) and len(run) <= _MOST_NAMED:
         lines, texts = axes[0].lines[-len(run) :], [_member_name(run, k) for k in range(len(run))]
         axes[0].legend(lines, texts, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
@@ -87,14 +95,27 @@ def distribution(run: Run, i_state: str | None = None, *, ax: "Axes | None" = No
 def chosen_outputs(run: Run, outputs: str | Sequence[str] | None) -> list[str]:
     if outputs is not None:
         return [outputs] if isinstance(outputs, str) else list(outputs)
-    main = blueprint_of(run.model).layout.main_outputs
-    single = [name for name in run if np.ndim(run[name]) == np.ndim(run.status) + 1]
+    blueprint = blueprint_of(run.model)
+    main = blueprint.layout.main_outputs
+    single = [name for name in run if curves_of(run, [name])]
     names = single if len(single) <= 3 else [name for name in main if name in single] or single
-    return names[:_MOST_PANELS] or run.keys()[:1]
+    names = curves_of(run, names) if np.ndim(run.status) else names
+    shown = sorted(names, key=lambda name: _rank(blueprint, name))[:_MOST_PANELS]
+    return [name for name in names if name in shown] or run.keys()[:1]
+
+
+def _rank(blueprint: Blueprint, name: str) -> int:
+    """Where panels are short, populations come first, and tallies that no rate reads last."""
+    if output_of(name) in blueprint.layout.numbers:
+        return 0
+    reads = [r.environment for own in blueprint.populations.values() for r in own.reads.values()]
+    return 1 if name in blueprint.needs["dynamics"].union(*reads) else 2
 
 
 def series(run: Run, name: str) -> np.ndarray:
     values = np.asarray(run[name])
+    if _species(run, name):
+        raise InputError(f'{name} has many species. Name one, as "{curves_of(run, [name])[0]}".')
     if values.ndim != np.ndim(run.status) + 1:
         raise InputError(f"{name} does not have one value at each time, so it makes no curve.")
     return values
@@ -117,6 +138,21 @@ def cell_edges(centres: np.ndarray) -> np.ndarray:
         return centres[0] + np.array([-0.5, 0.5]) * (abs(centres[0]) or 1.0)
     middles = (centres[:-1] + centres[1:]) / 2
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+
+
+def _species(run: Run, name: str) -> tuple[str, ...]:
+    return run.species(name) if name in set(run) else ()
+
+
+def _by_species(ax: "Axes", lines: Sequence[Any], names: Sequence[str]) -> None:
+    """Where they are many, colours follow their order, and the legend names a few."""
+    if len(lines) > _MOST_NAMED:
+        for line, shade in zip(lines, np.linspace(0, 0.9, len(lines)), strict=True):
+            line.set_color(pyplot().get_cmap("viridis")(shade))
+    named = np.linspace(0, len(lines) - 1, 5 if len(lines) > _MOST_NAMED else len(lines))
+    entries = [(lines[k], names[k]) for k in named.round().astype(int)]
+    place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"}
+    ax.legend(*zip(*entries, strict=True), title="species", **place)
 
 
 def _member_name(runs: Ensemble, k: int) -> str:

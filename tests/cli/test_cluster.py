@@ -23,8 +23,9 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_users_file_gives_the_local_result(cli, client, pond):
-    Path("mine.py").write_text(pond.read_text())
+    Path("mine.py").write_text(pond.read_text(encoding="utf-8"))
     line = "sweep mine.py:Decay --grid k=0.1:1:40 --noise inflow_rate=1:0.5 --set inflow_rate=9"
     line += " --until 2 --summary final:stock --json"
     remote = json.loads(cli(f"{line} --scheduler {client.scheduler.address}").out)
@@ -32,6 +33,7 @@ def test_a_users_file_gives_the_local_result(cli, client, pond):
     assert remote["failures"] == {}
 
 
+@pytest.mark.slow
 def test_losing_a_worker_loses_nothing(client, pond, tmp_path, monkeypatch):
     class Slower(type(load_model(f"{pond}:Decay")[0])):
         share: float = ebt.parameter(0.5, "", "of the loss")

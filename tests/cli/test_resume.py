@@ -40,6 +40,7 @@ def stopped(process, how):
     return process.communicate()[1]
 
 
+@pytest.mark.slow
 def test_a_kill_a_full_disk_and_ctrl_c_lose_nothing(cli, pond):
     stopped(started(pond), signal.SIGKILL)
     kept = finished_blocks()

@@ -36,7 +36,7 @@ def test_datasets_carry_units_and_a_version(cli, name):
 def test_a_file_is_refused_before_the_work(cli, flag, name):
     Path(name).write_text("mine")
     assert "exists already" in cli(f"run DECAY --until 1 --set k=1e9 {flag} {name}", status=1).err
-    assert Path(name).read_text() == "mine"
+    assert Path(name).read_text(encoding="utf-8") == "mine"
 
 
 def test_a_folder_that_is_no_store_is_never_replaced(cli):

@@ -64,6 +64,20 @@ def test_time_series_use_the_given_axes(runs):
     assert given.get_ylabel() == "x (g)"
 
 
+def test_a_crowded_default_plot_keeps_the_population_and_drops_the_tally():
+    class Crowded(Drift):
+        environment = dict.fromkeys(["tally", *"abcde"], "")
+
+        def start(self):
+            return super().start() | dict.fromkeys(self.environment, 1.0)
+
+        def dynamics(self, env):
+            return {"tally": env.number} | {name: -getattr(env, name) for name in "abcde"}
+
+    axes = ebt.plot.time_series(ebt.simulate(Crowded(), TIMES))
+    assert [ax.get_ylabel() for ax in axes] == [*"abcde", "number (1/L)"]
+
+
 def test_bands_leave_out_failures_and_say_so(runs):
     (ax,) = ebt.plot.bands(runs)
     assert_allclose(ax.lines[0].get_ydata(), 7.5 * TIMES)
