@@ -11,7 +11,17 @@ from . import report
 from .timing import in_new_process
 
 USUAL = ("published", "work_precision", "models", "scaling", "startup", "gradients", "analysis")
-LONG = ("refinement", "sizes", "fitting", "memory")
+LONG = (
+    "evolution",
+    "long_run",
+    "refinement",
+    "species",
+    "sizes",
+    "fitting",
+    "many_unknowns",
+    "stock",
+    "memory",
+)
 
 
 def run_part(name: str, **options: Any) -> dict:

@@ -2,6 +2,7 @@
 
 The data are food and number every second day for 200 days, made at a cycle 16 times as fine as
 the one that is fitted, with log-normal noise. Each first guess is 25% off, up or down at random.
+For many unknowns, mortality is a table over time: see `many_unknowns.py`.
 """
 
 import time
@@ -110,7 +111,7 @@ def _ours(**options: Any) -> Callable[..., tuple[float, int]]:
 
 METHODS = {
     "ebtjax, defaults (8 starts)": _ours(),
-    "ebtjax, Levenberg-Marquardt, 1 start": _ours(starts=1),
+    "ebtjax, 1 start": _ours(starts=1),
     "ebtjax, BFGS, 1 start": _ours(starts=1, method="bfgs"),
     "SciPy Nelder-Mead": nelder_mead,
     "SciPy least_squares, finite differences": finite_differences,
@@ -118,7 +119,7 @@ METHODS = {
 
 
 def race(count: int) -> dict[str, Any]:
-    """Times and runs are medians over the cases in which the method reached the best optimum."""
+    """Processor times and runs: medians over the cases in which a method reached the optimum."""
     cases, first, results = replicates(count), {}, []
     for name, method in METHODS.items():
         first[name] = _timed(method, cases[0])[2]
@@ -138,8 +139,8 @@ def race(count: int) -> dict[str, Any]:
 
 
 def _timed(method: Callable[..., tuple[float, int]], case: Any) -> tuple[float, int, float]:
-    began = time.perf_counter()
-    return *method(*case), time.perf_counter() - began
+    began = time.process_time()
+    return *method(*case), time.process_time() - began
 
 
 def run(quick: bool = False) -> dict:

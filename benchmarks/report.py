@@ -13,7 +13,11 @@ import jax
 def describe_machine() -> dict[str, Any]:
     processor, listing = platform.processor(), Path("/proc/cpuinfo")
     if listing.exists():
-        names = [line for line in listing.read_text().splitlines() if line.startswith("model name")]
+        names = [
+            line
+            for line in listing.read_text(encoding="utf-8").splitlines()
+            if line.startswith("model name")
+        ]
         processor = names[0].partition(":")[2].strip() if names else processor
     packages = ("ebtjax", "jax", "jaxlib", "diffrax", "numpy", "scipy")
     return {
@@ -28,7 +32,9 @@ def describe_machine() -> dict[str, Any]:
 def write(results: dict[str, Any], folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "results.json").write_text(json.dumps(results, indent=2) + "\n")
-    (folder / "results.md").write_text("\n".join(as_markdown(n, r) for n, r in results.items()))
+    (folder / "results.md").write_text(
+        "\n".join(as_markdown(n, r) for n, r in results.items()), encoding="utf-8"
+    )
     if "work_precision" in results:
         _plot(
             results["work_precision"]["settings"], results["machine"], folder / "work-precision.png"

@@ -47,7 +47,10 @@ def load() -> Sweep:
 
 def parameters(mu: float, K: float) -> list[float]:
     """All parameters of one member, in the order of `PARAMETER_NAMES`."""
-    values = json.loads((REFERENCE / "daphnia.json").read_text())["defaults"] | {"mu": mu, "K": K}
+    values = json.loads((REFERENCE / "daphnia.json").read_text(encoding="utf-8"))["defaults"] | {
+        "mu": mu,
+        "K": K,
+    }
     return [float(values[name]) for name in PARAMETER_NAMES]
 
 

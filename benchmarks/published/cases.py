@@ -10,7 +10,7 @@ import ebtjax as ebt
 
 from .deb import StandardDEB
 from .disease import VOLUME, Disease
-from .sea_bass import YEAR, SeaBass
+from .sea_bass import YEAR, DeclaredSeaBass, SeaBass
 
 _FOLDER = Path(__file__).parent
 
@@ -56,9 +56,28 @@ def disease() -> Case:
     return Case(Disease(), answer, options, ("mu", "beta", "R_max"), 7.5)
 
 
+def declared_sea_bass() -> Case:
+    return sea_bass()._replace(model=DeclaredSeaBass(), parameters=("mu", "decision", "K_shrimp"))
+
+
+def disease_by_flows() -> Case:
+    """The built-in model, which counts individuals per litre."""
+    case = disease()
+    case.answer[["S_number", "I_number"]] /= VOLUME
+    for cohorts in (case.options["start"][name] for name in "SI"):
+        cohorts["number"] = np.divide(cohorts["number"], VOLUME)
+    return case._replace(model=ebt.models.Disease(), options=case.options | {"cycle": 0.5})
+
+
 def deb() -> Case:
     answer = pd.read_csv(_FOLDER / "deb.csv")
     return Case(StandardDEB(), answer, {}, ("supply", "h_adult", "E_Hp"), 4.0)
 
 
-CASES = {"sea bass, 40 y": sea_bass, "disease, 100 d": disease, "DEB, 150 d": deb}
+CASES = {
+    "sea bass, 40 y": sea_bass,
+    "disease, 100 d": disease,
+    "DEB, 150 d": deb,
+    "sea bass, all declared": declared_sea_bass,
+    "disease by flows": disease_by_flows,
+}

@@ -1,6 +1,6 @@
 """A size-structured consumer with a disease, after de Roos's PSPM-disease. See disease.md.
 
-Infection is continuous in the original. ebtjax moves individuals only in pulses, so here it is
+Infection is continuous in the original, as in `ebtjax.models.Disease`. Here it is
 split off: one pulse in the middle of every interval `split` moves those who catch it in that time.
 """
 

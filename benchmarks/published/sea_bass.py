@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import ebtjax as ebt
 
 P = ebt.parameter
-YEAR, DECISION = 250.0, 200.0  # days; times of pulses cannot be parameters
+YEAR, DECISION = 250.0, 200.0  # days
 
 
 def ramp(value, low, half):
@@ -125,6 +125,15 @@ class SeaBass(ebt.Model):
             * warmth(env.temperature, m, *self.intake_T)
         )
 
+    def lives_on_gonads(self, i):
+        return (i.fat <= self.q_starve * i.bone) & (i.gonads >= 1e-6)
+
+    def is_ready(self, i):
+        return self.condition(i) >= self.q_spawn
+
+    def dates(self):
+        return DECISION, 0.0
+
     def growth(self, i, env):
         m = self.mass(i)
         upkeep = (
@@ -138,10 +147,7 @@ class SeaBass(ebt.Model):
         q = self.q_adult if i.adult else self.q_juvenile
         kappa = jnp.minimum(self.condition(i) / q, 1) ** 2 / (1 + q)
         stored = (1 - kappa) * gain
-        # Not declared as a threshold: spawners that are starving draw on their gonads.
-        drawn = i.spawner * jnp.where(
-            (i.fat <= self.q_starve * i.bone) & (i.gonads >= 1e-6), loss, 0.0
-        )
+        drawn = i.spawner * jnp.where(self.lives_on_gonads(i), loss, 0.0)
         gonads = i.spawner * stored + drawn
         return {"age": 1.0, "bone": kappa * gain, "fat": stored + loss - gonads, "gonads": gonads}
 
@@ -176,15 +182,41 @@ class SeaBass(ebt.Model):
         def decide(i, env):
             if not i.adult:
                 return {"spawner": 0.0, "fat": i.fat, "gonads": i.gonads}
-            ready = self.condition(i) >= self.q_spawn
+            ready = self.is_ready(i)
             kept = jnp.where(ready, self.q_spawn * i.bone, i.fat)
             return {"spawner": jnp.where(ready, 1.0, 0.0), "fat": kept, "gonads": i.fat - kept}
 
+        decision, spawning = self.dates()
         return [
-            ebt.Pulse(every=YEAR, offset=DECISION, change=decide),
+            ebt.Pulse(every=YEAR, offset=decision, change=decide),
             ebt.Pulse(
                 every=YEAR,
+                offset=spawning,
                 offspring=lambda i, env: self.egg_yield * jnp.maximum(i.gonads, 0) / self.w_birth,
                 change=lambda i, env: {"gonads": 0.0, "spawner": 0.0},
             ),
         ]
+
+
+class DeclaredSeaBass(SeaBass):
+    """The same, with every switch declared and its dates as parameters."""
+
+    decision: float = P(DECISION, "d", "day of the year on which adults decide to spawn")
+    spawning: float = P(YEAR, "d", "day of the year on which they spawn")
+
+    def stages(self):
+        return [
+            *super().stages(),
+            ebt.Condition("lean", lambda i, env: i.fat / i.bone, below=self.q_starve),
+            ebt.Condition("ripe", "gonads", above=1e-6),
+            ebt.Condition("ready", lambda i, env: self.condition(i), above=self.q_spawn),
+        ]
+
+    def lives_on_gonads(self, i):
+        return i.lean and i.ripe
+
+    def is_ready(self, i):
+        return i.ready
+
+    def dates(self):
+        return self.decision, self.spawning
