@@ -21,9 +21,9 @@ def reference_folder():
 
 @pytest.fixture(scope="session")
 def daphnia_reference():
-    return json.loads((REFERENCE / "daphnia.json").read_text())
+    return json.loads((REFERENCE / "daphnia.json").read_text(encoding="utf-8"))
 
 
 @pytest.fixture(scope="session")
 def salmon_reference():
-    return json.loads((REFERENCE / "salmon.json").read_text())
+    return json.loads((REFERENCE / "salmon.json").read_text(encoding="utf-8"))
