@@ -14,6 +14,7 @@ def true_error(model, **settings):
     return relative_error(stock, 1000 / (1 + np.exp(-model.r * YEARS) * 2 / 3))
 
 
+@pytest.mark.slow
 def test_the_estimate_is_within_a_factor_of_three_on_the_standard_sweep(reference_folder):
     members = pd.read_csv(reference_folder / "sweep_parameters.csv")
     solutions = pd.read_csv(reference_folder / "sweep_solutions.csv").groupby("member")

@@ -143,6 +143,7 @@ def test_births_that_stop_with_the_season_end_their_cohort():
     assert run["number_young"][1] == pytest.approx(0.01, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_growth_from_a_tiny_egg_wherever_its_parent_matures():
     class Volume(ebt.Model):
         puberty: float = 0.002

@@ -56,6 +56,7 @@ def test_a_stage_that_is_shorter_than_a_step():
         np.testing.assert_allclose(slopes, [-6, 6], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_cohorts_that_cross_two_thresholds_at_once_keep_their_own_derivatives():
     class Classes(Ageing):
         def stages(self):
@@ -174,6 +175,7 @@ def test_a_member_does_not_feel_the_crossings_of_its_neighbours():
     np.testing.assert_allclose(mixed, (levels**0.2 + 0.06 * (2 - np.log1p(levels))) ** 5, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_events_lower_for_cuda_without_the_tricks_for_the_cpu():
     def number(mu):
         return ebt.simulate(SeasonalFish(mu=mu), [0, 100])["number"][-1]

@@ -173,6 +173,7 @@ class Emigration(ebt.Model):
         return {name: {"number": 0.0, "age": 0.0} for name in ("river", "sea")}
 
 
+@pytest.mark.slow
 def test_a_stage_that_a_flow_should_leave_empty_does_not_keep_a_run_from_its_accuracy():
     times = np.arange(7.0)
     run, since = ebt.simulate(Emigration(), times, max_error=1e-2), np.maximum(times - 1, 0)

@@ -143,6 +143,7 @@ def test_each_cell_divides_by_its_own_size():
     assert relative_error(slope, exact_slope) < 1e-2
 
 
+@pytest.mark.slow
 def test_a_cell_far_past_the_level_divides_until_it_is_below():
     run = ebt.simulate(Cells(), [0.0, 1.0], start={"number": 1.0, "mass": 4.5, "mass_width": 0.1})
     np.testing.assert_allclose(run["number"], [4.0, 4.0 * np.exp(-0.1)], rtol=1e-9)

@@ -182,6 +182,7 @@ def test_number_is_conserved_and_halves_equal_the_whole():
         np.testing.assert_allclose(halves["wind"], whole["wind"], rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_capacity_either_suffices_or_is_reported():
     rng = np.random.default_rng(2)
     for mu, K in rng.uniform([0.1, 0.2], [0.18, 0.26], (6, 2)):

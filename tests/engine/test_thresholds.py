@@ -274,6 +274,7 @@ def test_those_born_just_before_a_window_closes_do_not_escape_it(kills):
     np.testing.assert_allclose(run["number_seed"], [1, 0, 10 / 3], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_steady_stream_passes_through_stages_that_are_shorter_than_a_step():
     class Moults(ebt.Model):
         i_state = {"age": "d"}

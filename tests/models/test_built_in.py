@@ -9,7 +9,7 @@ from ebtjax import models
 from ebtjax._model.fields import parameters_of
 from ebtjax._verify import cases
 
-LARGE = ("lake", "disease", "standard-deb", "fish-community")
+LARGE = ("seasonal-fish", "three-level", "lake", "disease", "standard-deb", "fish-community")
 NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name in LARGE)) for name in models.BUILT_IN]
 
 

@@ -3,12 +3,10 @@
 import importlib
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
 import ebtjax as ebt
-from ebtjax._accuracy.measures import relative_error
 from ebtjax._verify import cases
 from ebtjax.models import Disease, FishCommunity, StandardDEB
 
@@ -46,19 +44,14 @@ def test_the_stored_community_is_that_of_the_separate_program(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_flow_of_zero_has_the_slope_of_a_slight_one():
-    def healthy(recovery):
-        return ebt.simulate(Disease(recovery=recovery), np.arange(0.0, 13.0, 3.0))["S_number"]
-
-    # The trapezoid rule, over a step that is well above the noise of merging.
-    (none, slope), (some, later) = (jax.jvp(healthy, (x,), (1.0,)) for x in (0.0, 1e-3))
-    assert relative_error((slope + later) / 2, (some - none) / 1e-3) < 1e-2
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "end", "names"),
-    [(StandardDEB(), 30.0, ["E_Hb", "e_b", "supply"]), (FishCommunity(), 1.0, ["beta", "F"])],
+    [
+        (Disease(), 12.0, ["beta", "recovery", "q"]),  # nobody recovers, yet that has a slope
+        (StandardDEB(), 30.0, ["E_Hb", "e_b", "supply"]),
+        (FishCommunity(), 1.0, ["beta", "F"]),
+    ],
+    ids=["disease", "standard-deb", "fish-community"],
 )
 def test_gradients_pass_the_check(model, end, names):
     check = ebt.check_gradients(model, np.linspace(0.0, end, 11), names)

@@ -29,6 +29,7 @@ def numbers(tree):
     return [x for x in jax.tree.leaves(tree) if not isinstance(x, str)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["daphnia.json", "salmon.json"])
 def test_single_values(remade, name):
     ours, stored = (
@@ -43,6 +44,7 @@ def test_single_values(remade, name):
         assert numbers(ours[key]) == pytest.approx(numbers(part), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "bound"),
     [

@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..._engine.compiling.kernels import in_kernels
 from ..._engine.loop.outputs import output_of
 from ..._errors import SolverError
 from ..equilibrium.balance import Coordinates
@@ -267,4 +268,4 @@ def _settled(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _image(period_map: PeriodMap, parameters: Parameters, point: Vector) -> Vector:
-    return period_map.image(parameters, point).point
+    return in_kernels(lambda: period_map.image(parameters, point).point)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._engine.cohorts.arrays import Cohorts, edges, signed_root, within_range
+from ..._engine.cohorts.arrays import Cohorts, edges, select, signed_root, within_range
 from ..._model.blueprint import PopulationBlueprint
 from ..._model.numbers import ratio
 from ..numerics.arrays import TINY, Scalar
@@ -141,6 +141,21 @@ def _boxed_row(names: Sequence[str], cohorts: Cohorts, boxes: Float[Array, "boxe
     pooled = Cohorts(number, state, width)
     narrowed = within_range(pooled, *ranges).width
     return pooled._replace(width={n: jnp.where(number > 0, w, 0.0) for n, w in narrowed.items()})
+
+
+def confined(names: Sequence[str], cohorts: Cohorts, boxes: Boxes) -> Cohorts:
+    """Each within its own box, as by the slope limiter of an advection scheme.
+
+    Pooling can leave a cohort that reaches over a side. If that part were cut off in each period,
+    those who do not grow would creep from box to box, at a rate too steep for Newton's method.
+    """
+    low, high = ({n: boxes[..., side, k] for k, n in enumerate(names)} for side in (0, 1))
+    state = {
+        name: jnp.where(x < low[name], low[name], jnp.where(x > high[name], high[name], x))
+        for name, x in cohorts.state.items()
+    }
+    inside = within_range(cohorts._replace(state=state), low, high)
+    return select(cohorts.number > 0, inside, cohorts)
 
 
 def coarseness(regimes: Sequence[Cohorts]) -> Scalar:

@@ -13,9 +13,8 @@ from .. import periods, trials
 from ..numerics.arrays import HostVector
 from ..structure import Structure
 from .boxes import boxes_for
-from .period_map import PeriodMap, boxed_populations
+from .period_map import PACES_IN_A_LIFE, PeriodMap, boxed_populations
 
-_PACES_IN_A_LIFE = 8  # as a life of some years is in the periods of a seasonal model
 _FEWEST_BOXES, _BOX_COUNTS = 16, (64, 128, 256)
 _BOX_SHARE = 1 / 4  # of the error that boxes may have: the rest is for other parameter values
 
@@ -33,10 +32,10 @@ def period_map_of(
         settings = trials.periodic_settings(model, period, changes)
     elif names:
         settings, span = trials.settings_and_life_span(model, changes)
-        pace = 2 ** max(round(math.log2(span / (settings.cycle or 0) / _PACES_IN_A_LIFE)), 0)
+        pace = 2 ** max(round(math.log2(span / (settings.cycle or 0) / PACES_IN_A_LIFE)), 0)
     else:
         settings = trials.stationary_settings(model, changes)
-        pace = max(max(_slots(structure, settings).values(), default=0) // _PACES_IN_A_LIFE, 1)
+        pace = max(max(_slots(structure, settings).values(), default=0) // PACES_IN_A_LIFE, 1)
     if names and span:
         is_stated = changes.get("capacity") is not None
         settings, sides = _with_boxes(structure, model, settings, span, is_stated)

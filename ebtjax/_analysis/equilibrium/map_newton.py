@@ -8,6 +8,9 @@ Here w is the gradient of the logarithm of a component's size. That term makes t
 on the change per capita, which lacks the empty solution. J is dear, so it is kept for as long as
 the steps shrink quickly (the chord method).
 
+Where nothing depends on time, the warm-up may end in a mean over whole lives. A population that
+cycles is nearer to its equilibrium on average than it ever is.
+
 A component may be pinned: scaled back to a set amount after each period. The iteration then settles
 its distribution, and the factor says how it would grow. What dwindles away is pinned at a
 negligible amount, which shows whether it could invade.
@@ -25,7 +28,7 @@ from ..._model.numbers import ratio
 from ..numerics.arrays import INFINITY, NO, NONE, Count, Flag, Parameters, Scalar, Vector
 from ..numerics.newton import Iterate, Step, newton, newton_step
 from .map_slopes import Linearisation, MapSlopes, Scaling, linearise, scaling_at
-from .period_map import PeriodMap
+from .period_map import PACES_IN_A_LIFE, PeriodMap
 from .search import seed_amount
 
 NEGLIGIBLE, DWINDLED = 1e-30, 1e-15  # of a component's usual amount: both are felt by no one
@@ -34,7 +37,8 @@ _TOLERANCE = 1e-11  # stricter than usual, since slopes by differences converge 
 _MOST_JACOBIANS, _MOST_DEAR_JACOBIANS = 30, 12
 _CHORD_GAIN, _CHORD_REACH = 3, 0.3  # old slopes must shrink the step so much, and to below this
 _MOST_RISE, _MOST_FALL, _MOST_SHIFT = 4, 0.9, 0.5  # of an amount and of other entries, in one step
-_DOOMED = 3.0  # times its amount: a step that takes so much of a component takes it for absent
+_DOOMED = 3.0  # times its amount: one that declines, and is so far from any balance, is absent
+_ASTRAY = 3.0  # a long step that is so many times the last is not worth more dear Jacobians
 _DAMPING = 0.2  # the share of the way to its image that an amount goes in a damped period
 _HOLD = 16  # periods for which a crowd is held; its growth is the mean of the second half
 
@@ -51,6 +55,7 @@ class MapStart(NamedTuple):
     crowd: Bool[Array, "#components"] = NO  # whose sum is held instead, to see how it would grow
     warm_up: Count = NONE  # periods to simulate
     is_damped: Flag = NO  # whether they go only part of the way, which calms oscillations
+    averaged: Count = NONE  # how many of the last are instead the mean over a life
 
 
 class MapAttempt(NamedTuple):
@@ -94,7 +99,8 @@ def attempt(
         point, is_warm = pin(now.trial, pins), (steps >= start.warm_up) & ~is_held
         at = scaling_at(period_map, point, usual)
         is_fresh = is_warm & (now.wants_jacobian | jnp.any(at.active != now.seen.slopes.active))
-        lead = jnp.where(is_warm, 0, period_map.pace - 1)
+        is_mean = (steps >= start.warm_up - start.averaged) & ~is_held
+        lead = jnp.where(is_warm, 0, period_map.pace * jnp.where(is_mean, PACES_IN_A_LIFE, 1) - 1)
         seen = linearise(period_map, parameters, point, at, is_fresh, lead)
         seen = seen._replace(slopes=select(is_fresh, seen.slopes, now.seen.slopes))
         image = jnp.where(start.fixed, point, pin(seen.image, pins))
@@ -114,12 +120,14 @@ def attempt(
         def simulate() -> tuple[Vector, Scalar]:
             held = jnp.where(in_crowd, ratio(image, factor), image)
             damped = _damped(period_map, point, image)
-            return jnp.where(start.is_damped & ~is_held, damped, held), INFINITY
+            following = jnp.where(start.is_damped & ~is_held, damped, held)
+            return jnp.where(is_mean, seen.mean, following), INFINITY
 
         trial, size = jax.lax.cond(is_warm, solve, simulate)
         is_slow = (size > now.size / _CHORD_GAIN) | ~(size < _CHORD_REACH)
         trial = jnp.where(is_warm & (is_ledger | (is_slow & ~is_fresh)), point, trial)
         is_lost = ~jnp.isfinite(trial).all() | (is_fresh & (seen.drift > MOST_DRIFT))
+        is_lost |= period_map.is_dear & is_fresh & (size > _ASTRAY * jnp.maximum(iterate.size, 1.0))
         is_late = (now.jacobians >= most_jacobians) | (is_held & (steps + 1 >= _HOLD))
         growth = now.growth + jnp.where(2 * steps >= _HOLD, 2 * jnp.log(factor) / _HOLD, 0.0)
         new = MapAttempt(
@@ -135,7 +143,7 @@ def attempt(
         return Step(new, size, is_fresh & ~is_lost, is_lost | is_late, noise=period_map.noise)
 
     point, blank = start.point, jnp.zeros(len(period_map.outputs))
-    seen = Linearisation(image=point, outputs=blank, slopes=start.slopes)
+    seen = Linearisation(image=point, outputs=blank, slopes=start.slopes, mean=point)
     first = MapAttempt(point=point, trial=point, pins=start.pins, seen=seen, growth=jnp.zeros(()))
     return newton(take_step, first, tolerance=_TOLERANCE)
 
@@ -162,7 +170,7 @@ def _pinned_slopes(
 def _newton_point(
     period_map: PeriodMap, point: Vector, image: Vector, slopes: Array, pins: Pins, at: Scaling
 ) -> tuple[Vector, Scalar, Bool[Array, " components"]]:
-    """The next point, the size of the step, and who would need to be negative.
+    """The next point, the size of the step, and who is far from any balance.
 
     Entries that are not active follow the map.
     """
@@ -173,7 +181,7 @@ def _newton_point(
     # A slot that is about to fill is not active yet, and must not pass for converged.
     filling = jnp.where(at.active, 0.0, ratio(image, amounts.T @ (amounts @ image)))
     size = jnp.max(jnp.maximum(jnp.abs(step) * at.weight, filling))
-    doomed = jnp.dot(amounts, step * at.weight) < -_DOOMED
+    doomed = jnp.abs(jnp.dot(amounts, step * at.weight)) > _DOOMED
     excess = jnp.where(is_amount, step / _MOST_RISE, jnp.abs(step) / _MOST_SHIFT)
     step /= jnp.maximum(1.0, jnp.max(excess * at.weight))
     shift = jnp.clip(step, -_MOST_SHIFT, _MOST_SHIFT)

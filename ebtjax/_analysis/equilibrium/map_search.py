@@ -12,7 +12,9 @@ from jaxtyping import Array, Float
 
 from ..._engine.checks.status import Cause, explain
 from ..._engine.cohorts.arrays import select
+from ..._engine.compiling.kernels import in_kernels
 from ..._errors import advice
+from ..._model.numbers import ratio
 from ..numerics.arrays import INFINITY, Parameters, Scalar, Vector
 from ..numerics.derivatives import with_jacobian
 from ..numerics.matrices import can_grow, is_saddle
@@ -27,11 +29,12 @@ from .search import OVER, Answer, Rank, Search, multi_start
 class _WarmUp(NamedTuple):
     periods: int
     is_damped: bool = False
+    averaged: int = 0  # only where nothing depends on time
 
 
 # The first attempts go from the model's own start.
 _WARM_UPS = (
-    _WarmUp(periods=24),
+    _WarmUp(periods=24, averaged=2),
     _WarmUp(periods=100, is_damped=True),
     *(_WarmUp(periods=periods) for periods in (5, 8, 12, 200)),
     _WarmUp(periods=400, is_damped=True),
@@ -41,8 +44,10 @@ _WARM_UPS = (
 # start. A final attempt goes from the most promising, after a damped warm-up if it grows. Without
 # any answer, it is a long simulation instead.
 _RUNGS = 10.0 ** np.arange(13, -13, -1)
+# With boxes each takes seconds, and a dense crowd minutes. These are multiples of all present.
+_FEW_RUNGS = 10.0 ** np.arange(1, -3, -1)
 _AFTER_CROWD, _LAST_RESORT = 30, 2000  # periods
-_PINNED, _FINAL = len(_WARM_UPS) - 1, len(_WARM_UPS) + len(_RUNGS)  # numbers of attempts
+_PINNED = len(_WARM_UPS) - 1  # the number of that attempt
 _MORE_PROMISING = 1e-3  # a gain in the growth of a crowd that is more than what is left unsettled
 _NOT_PERIODIC = -1  # a trouble, beside the engine's causes of failure
 
@@ -58,24 +63,31 @@ def _solve(period_map: PeriodMap, parameters: Parameters, guess: Vector) -> Answ
     amounts, usual = period_map.amounts, usual_point(period_map, parameters)
     is_lineage = period_map.breeds & period_map.is_population
     is_linear, slopes = period_map.structure.is_linear, no_slopes(period_map)
-    last, is_autonomous = _PINNED if is_linear else _FINAL, period_map.structure.is_autonomous
+    rungs = _FEW_RUNGS if period_map.boxed else _RUNGS
+    final, is_autonomous = len(_WARM_UPS) + len(rungs), period_map.structure.is_autonomous
+    last = _PINNED if is_linear else final
 
     def start_of(now: Search[_Crowd]) -> MapStart:
         count, best = now.attempt, now.best.values[: period_map.size]
         pins = jnp.where((count == _PINNED) & is_lineage, NEGLIGIBLE * (amounts @ usual), 0.0)
         no_one, nowhere = jnp.zeros(len(amounts), bool), jnp.zeros(period_map.size, bool)
         bare = MapStart(point=usual, pins=pins, fixed=nowhere, crowd=no_one, slopes=slopes)
-        periods, is_damped = (jnp.asarray(column)[count] for column in zip(*_WARM_UPS, strict=True))
-        start = bare._replace(warm_up=periods, is_damped=is_damped)
+        plan = _WarmUp(*(jnp.asarray(column)[count] for column in zip(*_WARM_UPS, strict=True)))
+        start = bare._replace(
+            warm_up=plan.periods, is_damped=plan.is_damped, averaged=plan.averaged * is_autonomous
+        )
         absent = (amounts @ best == 0) | (now.best.rank == Rank.SADDLE)
         crowd = jnp.where(jnp.any(absent & is_lineage), absent & is_lineage, absent)
         point = jnp.where(period_map.entries.T @ crowd > 0, usual, best)
-        point *= jnp.where(amounts.T @ crowd > 0, jnp.asarray(_RUNGS)[count - len(_WARM_UPS)], 1.0)
+        factor, sizes = jnp.asarray(rungs)[count - len(_WARM_UPS)], amounts @ point
+        if period_map.boxed:
+            factor *= jnp.maximum(ratio(sizes @ period_map.is_population, sizes @ crowd), 1.0)
+        point *= jnp.where(amounts.T @ crowd > 0, factor, 1.0)
         start = select(count > _PINNED, bare._replace(point=point, crowd=crowd), start)
         is_answered = now.best.rank >= Rank.CLOSED
         periods = jnp.where(is_answered, _AFTER_CROWD * (now.notes.growth > 0), _LAST_RESORT)
-        final = bare._replace(point=now.notes.point, warm_up=periods, is_damped=is_answered)
-        start = select(count == _FINAL, final, start)
+        resort = bare._replace(point=now.notes.point, warm_up=periods, is_damped=is_answered)
+        start = select(count == final, resort, start)
         return select((count == 0) & ~jnp.isnan(guess[0]), bare._replace(point=guess), start)
 
     def next_attempt(now: Search[_Crowd]) -> Search[_Crowd]:
@@ -90,11 +102,13 @@ def _solve(period_map: PeriodMap, parameters: Parameters, guess: Vector) -> Answ
         overrules = is_inexact & jnp.all(amounts @ new.values[: period_map.size] > 0)
         overrules |= (now.best.rank == Rank.NONE) & (new.trouble != 0)
         is_unanswered = (count == _PINNED) & (jnp.maximum(new.rank, now.best.rank) < Rank.CLOSED)
-        following = jnp.where(((crowd.growth > 0) & is_held) | is_unanswered, _FINAL, count + 1)
+        following = jnp.where(((crowd.growth > 0) & is_held) | is_unanswered, final, count + 1)
         # Without seasons, other warm-ups would only end where this one did.
         is_settled = (new.rank == Rank.CLOSED) & (count < _PINNED) & is_autonomous & (not is_linear)
         following = jnp.where(is_settled, _PINNED + 1, following)
         is_over = (count == last) | is_inexact | (new.trouble == _NOT_PERIODIC)
+        if period_map.boxed:  # Newton's method from a crowd that declines would take minutes
+            is_over |= is_held & (following == final) & ~(crowd.growth > 0)
         following = jnp.where(is_over, OVER, following)
         return Search(new, notes=crowd, attempt=following, merit=new.rank, overrules=overrules)
 
@@ -134,7 +148,11 @@ def _sensitivity(
 ) -> Float[Array, "unknowns+outputs parameters"]:
     point, slopes = answer.values[: period_map.size], answer.details
     own, sides = jnp.split(parameters, [period_map.structure.size])
-    image, outputs = jax.jacfwd(lambda p: period_map.image(jnp.append(p, sides), point)[:2])(own)
+
+    def mapped(own: Parameters) -> tuple[Vector, Vector]:
+        return period_map.image(jnp.append(own, sides), point)[:2]
+
+    image, outputs = in_kernels(lambda: jax.jacfwd(mapped)(own))
     free = (slopes.active > 0) & ~(period_map.is_amount & (point == 0))
     moves = newton_step(slopes.image - jnp.eye(len(point)), image / slopes.scale[:, None], free)
     found = jnp.vstack([slopes.scale[:, None] * moves, outputs + slopes.outputs @ moves])

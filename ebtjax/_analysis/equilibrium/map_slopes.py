@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._engine.compiling.kernels import in_kernels
 from ..._model.numbers import ratio
 from ..numerics.arrays import ZERO, Count, Flag, Mask, Matrix, Parameters, Scalar, Vector
 from ..numerics.derivatives import DIFFERENCE_STEP, difference_quotient
@@ -19,6 +20,7 @@ _STEP = 2 * DIFFERENCE_STEP  # a whole period gathers more rounding than one for
 _LEAST_WIDTH = 10 * _STEP  # of a cohort whose width is an unknown, so that no step changes its sign
 _LEAST_WEIGHT = 1e-13  # a smaller share of a population is lost in the rounding of its totals
 _CORNER = 0.1  # slopes to either side that differ by more than this share lie on two pieces
+_NO_SLOPE = 1e-8  # a little above the rounding of the differences
 _CHECKED = 1  # the run in which accuracy is checked; run 0 gives the image
 
 
@@ -44,8 +46,17 @@ class Linearisation(NamedTuple):
     image: Vector
     outputs: Float[Array, " outputs"]
     slopes: MapSlopes
+    mean: Vector  # of the image and of those on the way to it
     cause: Scalar = ZERO  # of the failure of a run whose accuracy is checked
     drift: Scalar = ZERO  # how far later periods differ from the first
+
+
+class _Runs(NamedTuple):
+    point: Vector
+    values: Float[Array, "runs unknowns+outputs"]
+    cause: Scalar
+    mean: Vector  # in which each cohort's i-states are weighted by its number
+    weights: Vector
 
 
 def no_slopes(period_map: PeriodMap) -> MapSlopes:
@@ -88,21 +99,31 @@ def linearise(
     periods = jnp.asarray([0.0, 0.0, *period_map.later_periods])
     checks, order = len(periods), jnp.argsort(~active, stable=True)
 
-    def run(count: Count, found: tuple[Array, Scalar, Vector]) -> tuple[Array, Scalar, Vector]:
-        job, point = jnp.maximum(count, 0), found[2]
+    def run(count: Count, found: _Runs) -> _Runs:
+        job, point = jnp.maximum(count, 0), found.point
         position, side = jnp.divmod(job - checks, 2)
         is_check, entry = job < checks, order[position]
         step = jnp.where(is_check, 0.0, (1 - 2 * side) * _STEP * at.scale[entry])
         later = jnp.where(is_check, periods[job % checks], 0.0)
-        image = period_map.image(parameters, point.at[entry].add(step), later, job == _CHECKED)
+        moved = point.at[entry].add(step)
+        image = in_kernels(lambda: period_map.image(parameters, moved, later, job == _CHECKED))
         row = jnp.where(is_check, job, checks + side * size + entry)
-        values = found[0].at[row].set(jnp.append(image.point, image.outputs))
-        cause = jnp.where(job == _CHECKED, image.cause.astype(float), found[1])
-        return values, cause, jnp.where(count < 0, image.point, point)
+        weight = jnp.where(period_map.counted_by < 0, 1.0, image.point[period_map.counted_by])
+        weights = found.weights + weight
+        # An update of the mean, and no quotient of sums, leaves a constant exactly as it is.
+        share = jnp.where(weights > 0, ratio(weight, weights), 1.0)
+        return _Runs(
+            point=jnp.where(count < 0, image.point, point),
+            values=found.values.at[row].set(jnp.append(image.point, image.outputs)),
+            cause=jnp.where(job == _CHECKED, image.cause.astype(float), found.cause),
+            mean=jnp.where(share < 1, found.mean + share * (image.point - found.mean), image.point),
+            weights=weights,
+        )
 
     jobs = jnp.where(in_full, checks + 2 * active.sum(), 1)
     blank = jnp.zeros((checks + 2 * size, size + len(period_map.outputs)))
-    values, cause, _ = jax.lax.fori_loop(-lead, jobs, run, (blank, ZERO, point))
+    first = _Runs(point=point, values=blank, cause=ZERO, mean=point, weights=jnp.zeros(size))
+    _, values, cause, mean, _ = jax.lax.fori_loop(-lead, jobs, run, first)
     centre, importance = values[0], (at.weight / at.scale)[None]
     up, down = jnp.split(values[checks:] - centre[None], 2)
 
@@ -119,9 +140,12 @@ def linearise(
     rows = difference_quotient(change_at, _STEP, back=is_smooth | ~rises, ahead=is_smooth | rises)
     of_image, of_outputs = jnp.split(jnp.where(active[:, None], rows, 0.0).T, [size])
     of_image /= at.scale[:, None]
+    # The last of a cohort that neither grows nor is joined keep any i-state, which settles nothing.
+    is_kept = jnp.max(jnp.abs(of_image - jnp.eye(size)), axis=1) < _NO_SLOPE
+    of_image = jnp.where((is_kept & (period_map.counted_by >= 0))[:, None], 0.0, of_image)
     slopes = MapSlopes(image=of_image, outputs=of_outputs, active=1.0 * active, scale=at.scale)
     image, outputs = jnp.split(centre, [size])
     swell = jnp.maximum(1.0, jnp.abs(image) / at.scale)
     drifts = jnp.abs(values[_CHECKED + 1 : checks, :size] - image[None]) * importance / swell[None]
     drift = jnp.where(in_full, jnp.max(drifts), 0.0)
-    return Linearisation(image=image, outputs=outputs, slopes=slopes, cause=cause, drift=drift)
+    return Linearisation(image, outputs, slopes, mean=mean, cause=cause, drift=drift)

@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..._engine.cohorts.arrays import NEWBORN, Cohorts, Ledger, World, pool
+from ..._engine.loop.forward import run_forward
 from ..._engine.loop.founders import first_world, stored_world
-from ..._engine.loop.loop import run_member
 from ..._engine.loop.outputs import output_of
 from ..._engine.plan import make_plan
 from ..._errors import InputError, advice
@@ -24,9 +24,10 @@ from ..numerics.arrays import NO, ZERO, Count, Flag, Parameters, Scalar, Vector,
 from ..numerics.newton import NOISE
 from ..periods import census_of, later_periods, resuming
 from ..structure import Structure
-from .boxes import Boxes, boxed, coarseness
+from .boxes import Boxes, boxed, coarseness, confined
 
 SET_OFF = -2  # beside the engine's causes of failure: the state is past the level of a pulse
+PACES_IN_A_LIFE = 8  # as a life of some years is in the periods of a seasonal model
 _NOISE_OF_SEATING = 1e-4  # the map jumps a little where the engine seats an arrival elsewhere
 _MOST_ENTRIES = 8000  # in the flat vector; a Jacobian then takes 500 MB
 
@@ -65,6 +66,7 @@ class PeriodMap:
         amounts: a row for each component, with ones at its amounts.
         entries: likewise, with ones at all that describes it.
         own_outputs: likewise, with ones at the outputs that vanish with it.
+        counted_by: for an i-state or a width, the place of its cohort's number; else -1.
     """
 
     def __init__(
@@ -127,6 +129,10 @@ class PeriodMap:
                 not self._owners(n).isdisjoint(each.names) for n in self.outputs
             ]
         self.is_amount = self.amounts.any(axis=0)
+        self.counted_by = np.full(self.size, -1)
+        for number, *described, _ in self.places.cohorts.values():
+            for place in jax.tree.leaves(described):
+                self.counted_by[place] = number
 
     def world(self, point: Vector) -> World:
         return jax.tree.map(lambda place: point[place], self.places)
@@ -139,10 +145,10 @@ class PeriodMap:
     ) -> Image:
         """The period that begins after `periods` others. If `strict`, accuracy is checked too."""
         table, model = self.plan.timetable, self.structure.model(parameters)
-        inputs = self.plan.inputs._replace(model=model, start=self.world(point))
+        inputs = self.plan.inputs._replace(model=model, start=self._confined(point, parameters))
         tolerance = jnp.where(strict, self.plan.resolution.tolerance, jnp.inf)
         resolution = self.plan.resolution._replace(tolerance=tolerance)
-        run = run_member(self.program, table.shifted(periods * self.period), resolution, inputs)
+        run = run_forward(self.program, table.shifted(periods * self.period), resolution, inputs)
         outputs = jnp.hstack([run.outputs[name][0] for name in self.sources])
         cause = jnp.where(
             self._is_past_a_level(model, point), SET_OFF, run.verdict.cause.astype(int)
@@ -257,6 +263,14 @@ class PeriodMap:
             count = math.prod(shape := self._box_shape(name))
             found[name], first = parameters[first : first + count].reshape(shape), first + count
         return jax.lax.stop_gradient(found)
+
+    def _confined(self, point: Vector, parameters: Parameters) -> World:
+        world = self.world(point)
+        for name, boxes in self._boxes(parameters).items():
+            names = list(self.structure.layout.populations[name].units)
+            regimes = [confined(names, cohorts, boxes) for cohorts in world.regimes(name)]
+            world = world.with_regimes(name, regimes)
+        return world
 
     def _first_world(self, parameters: Parameters) -> World:
         first, program = self.plan.timetable.first, self.plan.program

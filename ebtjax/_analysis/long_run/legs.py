@@ -12,7 +12,9 @@ from jaxtyping import Array, Float
 
 from ..._engine.checks.status import explain, subjects
 from ..._engine.cohorts.arrays import World
-from ..._engine.loop.loop import Inputs, begin, finish, run_member
+from ..._engine.compiling.kernels import in_kernels
+from ..._engine.loop.forward import run_forward
+from ..._engine.loop.loop import Inputs, begin, finish
 from ..._engine.loop.timetable import Timetable
 from ..._engine.plan import make_plan
 from ..._engine.program import Program, Resolution
@@ -126,7 +128,8 @@ def _block(
     def leg(world: World, _: None) -> tuple[World, tuple[Notes, Any]]:
         for lineage in rare:
             world = _scaled(world, lineage, RARE * ratio(1.0, _number(world, lineage)))
-        run = run_member(program, timetable, resolution, inputs._replace(start=world))
+        given = inputs._replace(start=world)
+        run = in_kernels(lambda: run_forward(program, timetable, resolution, given))
         before, after = (vector(_number(w, own) for own in lineages) for w in (world, run.world))
         states = [_mean_states(run.world, own) for own in lineages]
         notes = Notes(

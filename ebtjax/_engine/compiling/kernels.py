@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,13 @@ from .formulas import bind, key_of, literal
 
 # Each pass through the kernels costs some microseconds, so a body up to this size is left whole.
 _MOST_IN_ONE = 5500
+_MOST_LEFT_ALONE = 16_000  # by `in_kernels`, counting those that are dead or repeated too
 _KERNEL = 2000  # operations; many fewer cost more in dispatch than they save in compiling
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "checkpoint", "remat", "remat2")
 _FREE = ("broadcast_in_dim", "reshape", "squeeze")  # cheaper to repeat than to store
+_WRITES = ("dynamic_update_slice", "scatter")
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(eq=False)
@@ -49,35 +53,57 @@ class _Operation(NamedTuple):
     has_effects: bool
 
 
-def while_loop(
-    goes_on: Callable[[Any], Array],
-    body: Callable[[Any], tuple[Any, Any]],
-    note: Callable[[Any, Any], Any],
-    carry: Any,
-    log: Any,
-) -> tuple[Any, Any]:
-    """While `goes_on(carry)`: `carry, entry = body(carry)`, and `log = note(log, entry)`.
+def in_kernels(function: Callable[[], T]) -> T:
+    """What the function gives, with each of its own large loops run as by `while_loop` here.
 
-    The log is kept apart since it is large, and must be changed in place. There is no derivative.
+    The function may take derivatives in forward mode, but none can be taken of this.
     """
-    traced, shapes = jax.make_jaxpr(body, return_shape=True)(carry)
-    structure, program = jax.tree.structure(shapes), _Program()
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    values = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in traced.jaxpr.eqns:
+        is_large = equation.primitive.name == "while" and operations([equation]) > _MOST_LEFT_ALONE
+        run = _loop_of if is_large else functools.partial(_results, equation.primitive)
+        results = run(equation.params, *map(read, equation.invars))
+        values.update(zip(equation.outvars, results, strict=True))
+    return jax.tree.structure(shapes).unflatten(map(read, traced.jaxpr.outvars))
+
+
+def _loop_of(params: dict[str, Any], *operands: Any) -> list[Any]:
+    """From the parts of a `while` equation."""
+    middle, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    goes_on, body = (jaxpr_as_fun(params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+    return while_loop(
+        lambda carry: goes_on(*operands[:middle], *carry)[0],
+        lambda carry: body(*operands[middle:last], *carry),
+        list(operands[last:]),
+    )
+
+
+def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """Like `lax.while_loop`, but without a derivative."""
+    traced = jax.make_jaxpr(body)(carry)
+    structure, program = jax.tree.structure(carry), _Program()
     inputs = [_Value(aval) for aval in traced.in_avals]
     outputs = program.inline(traced.jaxpr, traced.consts, inputs, ())
     needed = _needed(program.operations, outputs)
 
-    def whole(state: tuple[Any, Any]) -> tuple[Any, Any]:
-        new, entry = structure.unflatten(jaxpr_as_fun(traced)(*jax.tree.leaves(state[0])))
-        return new, note(state[1], entry)
+    def whole(carry: T) -> T:
+        return structure.unflatten(jaxpr_as_fun(traced)(*jax.tree.leaves(carry)))
 
     if sum(op.size for op in needed) <= _MOST_IN_ONE or jax.default_backend() != "cpu":
-        return lax.while_loop(lambda state: goes_on(state[0]), whole, (carry, log))
+        return lax.while_loop(goes_on, whole, carry)
 
-    kernels = _cut(_without_invariants(needed))
-    stored = _stored(kernels, outputs)
+    writes = _writes(program.operations, inputs, outputs)
+    wanted = [x for own in outputs for x in (writes[own].operands[1:] if own in writes else [own])]
+    kernels = _cut(_without_invariants(_needed(program.operations, wanted)))
+    stored = _stored(kernels, wanted)
 
-    def in_kernels(state: Any) -> Any:
-        carry, log, count, stamps, scratch = state
+    def one_pass(state: Any) -> Any:
+        carry, count, stamps, scratch = state
         values = dict(zip(inputs, jax.tree.leaves(carry), strict=True))
         count, stamps, scratch = with_a_sort(count + 1), list(stamps), list(scratch)
         for k, kernel in enumerate(kernels):
@@ -92,17 +118,38 @@ def while_loop(
             )
             values |= zip(stored[k], scratch[k], strict=True)
 
-        def commit(values: dict, old: tuple[Any, Any]) -> tuple[Any, Any]:
-            new, entry = structure.unflatten([_read(x, values) for x in outputs])
-            return new, note(old[1], entry)
+        def commit(values: dict, old: T) -> T:
+            def new(output: _Value, array: Array) -> Array:
+                if output not in writes:
+                    return _read(output, values)
+                op = writes[output]
+                return op.function(array, *(_read(x, values) for x in op.operands[1:]))[0]
 
-        stamps[-1], (carry, log) = _once(commit, (), values, count, stamps[-1], (carry, log))
-        return carry, log, count, stamps, scratch
+            return structure.unflatten(map(new, outputs, jax.tree.leaves(old)))
+
+        stamps[-1], carry = _once(commit, (), values, count, stamps[-1], carry)
+        return carry, count, stamps, scratch
 
     zero = jnp.zeros((), jnp.int32)
     scratch = [[jnp.zeros(x.aval.shape, x.aval.dtype) for x in own] for own in stored]
-    first = (carry, log, zero, [zero] * (len(kernels) + 1), scratch)
-    return lax.while_loop(lambda state: goes_on(state[0]), in_kernels, first)[:2]
+    first = (carry, zero, [zero] * (len(kernels) + 1), scratch)
+    return lax.while_loop(lambda state: goes_on(state[0]), one_pass, first)[0]
+
+
+def _writes(
+    program: list[_Operation], inputs: list[_Value], outputs: list[_Value]
+) -> dict[_Value, _Operation]:
+    """The outputs that are only their input with an entry written in, such as a table of results.
+
+    They may be large, so they are left to the end of a pass, and there changed in place.
+    """
+    read = {x for op in program for x in op.operands}
+    return {
+        new: op
+        for old, new in zip(inputs, outputs, strict=True)
+        if (op := new.source) and op.name in _WRITES and op.operands[0] is old
+        if new not in read and outputs.count(new) == 1
+    }
 
 
 def _once(

@@ -161,20 +161,16 @@ def run_leg(
         finished = functools.partial(finish_all, program)
 
     def go_on(carry: Any) -> Any:
-        position, number, members = carry
+        position, number, members, rows = carry
         stop = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, position, 0, False), stops)
         members, arrived, row = iterate_all(stop, parameters, key, members)
-        return (position + arrived, number + (arrived & stop.output), members), (row, number)
-
-    def write(rows: Array, entry: Any) -> Array:
         # A row without output is written over by the next.
-        return jax.lax.dynamic_update_index_in_dim(rows, *entry, 0)
+        rows = jax.lax.dynamic_update_index_in_dim(rows, row, number, 0)
+        return position + arrived, number + (arrived & stop.output), members, rows
 
     rows = jnp.zeros((_most_rows(program) + 1, *key.shape[:-1], row_size(program)), float_type())
     zero, last = jnp.zeros((), jnp.uint32), count.astype(jnp.uint32)
-    (*_, members), rows = while_loop(
-        lambda c: c[0] < last, go_on, write, (zero, zero, members), rows
-    )
+    *_, members, rows = while_loop(lambda c: c[0] < last, go_on, (zero, zero, members, rows))
     return members, rows, finished(members)
 
 

@@ -84,6 +84,14 @@ class Refiner:
         self._has_widths = program.points != set(program.blueprint.populations) or any(
             own.continuous for own in program.blueprint.populations.values()
         )
+        # Among those who eat each other by size a few giants matter, and no report shows what it
+        # costs to merge them by age.
+        settings, populations = ladder.first.settings, program.blueprint.layout.populations.values()
+        self._lumps_giants = (
+            settings.merge == "age"
+            and settings.tolerance <= Settings.tolerance
+            and any(each.sized_by for own in populations for each in own.quantities.values())
+        )
 
     def values(self, outputs: Mapping[str, Any], verdict: Verdict) -> np.ndarray:
         """For a `Trial`, of one member or of many."""
@@ -162,7 +170,7 @@ class Refiner:
     def _is_doubtful(self, verdict: Verdict) -> Any:
         leniency = max(1.0, self.ladder.first.settings.tolerance / Settings.tolerance)
         leniency *= 1.0 if self.ladder.free else _TRUST_IN_FIXED
-        return (verdict.cause == 0) & (verdict.coarseness > leniency)
+        return (verdict.cause == 0) & ((verdict.coarseness > leniency) | self._lumps_giants)
 
     def _is_sensitive(self, verdict: Verdict) -> Any:
         is_checked = self.ladder.first.settings.tolerance <= Settings.tolerance

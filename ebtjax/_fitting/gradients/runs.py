@@ -1,7 +1,7 @@
 """Compiled runs with their derivatives. Values are arguments, so new ones never recompile."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,9 @@ import numpy as np
 from ..._engine.checks.monitor import Verdict
 from ..._engine.checks.status import explain, subjects
 from ..._engine.cohorts.ghosts import without_ghosts
-from ..._engine.loop.loop import Inputs, run_member
+from ..._engine.compiling.kernels import in_kernels
+from ..._engine.loop.forward import run_forward
+from ..._engine.loop.loop import Inputs, Outcome, run_member
 from ..._engine.loop.timetable import Timetable
 from ..._engine.plan import Plan
 from ..._engine.precision import BOOK_GRADIENTS
@@ -99,7 +101,12 @@ def _arguments(plan: Plan) -> tuple[Program, Timetable, Resolution, Inputs]:
 
 
 def _shifted_run(
-    program: Program, timetable: Timetable, resolution: Resolution, inputs: Inputs, shifts: Mapping
+    run: Callable[..., Outcome],
+    program: Program,
+    timetable: Timetable,
+    resolution: Resolution,
+    inputs: Inputs,
+    shifts: Mapping,
 ) -> tuple[Arrays, Verdict]:
     # The start is shifted last, so that it still follows the parameters on which it depends.
     own = {key: x for key, x in shifts.items() if not key.startswith(START)}
@@ -107,11 +114,13 @@ def _shifted_run(
     if rest := [key for key in shifts if key not in own]:
         start = start_of(program, timetable, inputs)
         inputs = replaced(inputs, {k: start[k.removeprefix(START)] + shifts[k] for k in rest})
-    outcome = run_member(program, timetable, resolution, inputs)
+    outcome = run(program, timetable, resolution, inputs)
     return outcome.outputs, outcome.verdict
 
 
-_plain = jax.jit(_shifted_run, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
+def _plain(*arguments: Any) -> tuple[Arrays, Verdict]:
+    return in_kernels(lambda: _shifted_run(run_forward, *arguments))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -123,8 +132,8 @@ def _along(
     shifts: Any,
     along: Any,
 ) -> tuple[Arrays, Arrays, Verdict]:
-    run = functools.partial(_shifted_run, program, timetable, resolution, inputs)
-    return jax.jvp(run, (shifts,), (along,), has_aux=True)
+    run = functools.partial(_shifted_run, run_forward, program, timetable, resolution, inputs)
+    return in_kernels(lambda: jax.jvp(run, (shifts,), (along,), has_aux=True))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -136,5 +145,5 @@ def _reverse(
     zeros: Any,
     weights: Any,
 ) -> Arrays:
-    run = functools.partial(_shifted_run, program, timetable, resolution, inputs)
+    run = functools.partial(_shifted_run, run_member, program, timetable, resolution, inputs)
     return jax.vjp(run, zeros, has_aux=True)[1](weights)[0]

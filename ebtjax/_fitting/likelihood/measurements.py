@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from ..._engine.checks.monitor import Verdict
+from ..._engine.compiling.kernels import in_kernels
 from ..._engine.loop.forward import run_forward
 from ..._engine.loop.legs import without_garbage_collection
 from ..._engine.loop.loop import Inputs, Outcome, run_member
@@ -211,7 +212,7 @@ def _forward(*arguments: Any, count: Array) -> tuple[Array, Array, Verdict]:
         moved = {key: values[key] for key in direction}
         return jax.jvp(lambda x: measured(values | x), (moved,), (direction,), True)
 
-    return jax.vmap(slope, out_axes=(None, 0, None))(directions)
+    return in_kernels(lambda: jax.vmap(slope, out_axes=(None, 0, None))(directions))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -25,6 +25,7 @@ def three_level_by_hand(resource):
     return resource + 1e-4 * h * births * area / 0.1
 
 
+@pytest.mark.slow
 def test_three_level_diagram():
     found = ebt.continuation(ThreeLevel(), {"R_max": (1e-6, 4e-4)}, stability=False)
     consumer, fold, predator = found.points
@@ -81,6 +82,7 @@ def test_the_maximum_yield_is_a_quarter_of_r_times_k():
     np.testing.assert_allclose(curve["H"], curve["r"] * 1000 / 4)
 
 
+@pytest.mark.slow
 def test_a_population_without_feedback_has_only_its_empty_branch():
     found = ebt.continuation(Medfly(), {"mu_0": (0.1, 1)}, stability=False, step=0.3)
     ((empty,), (invasion,)) = found.branches, found.points
@@ -120,6 +122,7 @@ def test_a_stable_window_just_after_an_invasion(daphnia_reference):
         assert abs(book_determinant(1j * p.frequency, p["food"], p["birth_rate"], p["K"])) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["existence", "hopf"])
 def test_figure_4_6(kind, daphnia_reference):
     ranges = {"mu": (0.08, 0.3), "K": (0.1, 0.8)}

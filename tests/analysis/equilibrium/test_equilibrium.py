@@ -23,6 +23,7 @@ def test_individuals_replace_themselves(daphnia_reference):
     assert life.age_at_stage["adult"] == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_red_forest():
     found = ebt.equilibrium(RedForest())
     # By quadrature over the mass of a tree, with the cover at which R0 is 1.
@@ -56,6 +57,7 @@ def test_a_failure_is_no_answer():
     assert not found.ok and not found.positive and np.isnan(found["food"])
 
 
+@pytest.mark.slow
 def test_three_level_prefers_the_upper_branch():
     # The numbers are those of PSPManalysis 0.3.9, good to about 1e-5.
     found = ebt.equilibrium(ThreeLevel())
@@ -93,6 +95,7 @@ def test_gradients(daphnia_reference):
     assert np.isnan(jax.grad(number)(values | {"mu": 0.0})["K"])
 
 
+@pytest.mark.slow
 def test_vmap_keeps_members_apart(daphnia_reference):
     found = jax.vmap(lambda mu: ebt.equilibrium(Daphnia(mu=mu)))(np.array([0.05, 0.11, 0.3, 0.0]))
     foods = [case["food"] for case in daphnia_reference["equilibria"][:2]]

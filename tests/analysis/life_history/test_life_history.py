@@ -86,6 +86,7 @@ def test_table_and_expectations_follow_the_closed_forms():
     assert life.at_first_reproduction["age"] == pytest.approx(first, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_see_the_threshold():
     life = ebt.life_history(Daphnia(), {"food": 0.2})
     values = {"food": 0.2, "mu": 0.05, "l_j": 1.4}
@@ -170,6 +171,7 @@ class Morphs(ebt.Model):
         return [jnp.sqrt(x - 2) if i.large else 0.0, jnp.maximum(x - 1.3, 0) if i.grown else 0.0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 1e-9, 1e9])
 def test_several_states_at_birth_in_any_unit(unit):
     def leading(rate):

@@ -64,6 +64,7 @@ def test_a_hidden_jump_is_found_with_its_line():
     assert "jnp.where(i.length > self.ripe" in check.message and "ebt.Stage" in repr(check)
 
 
+@pytest.mark.slow
 def test_a_fit_warns_of_a_hidden_jump():
     data = {"time": TIMES, "number": np.exp(0.14 * TIMES)}
     with pytest.warns(UserWarning) as caught:
@@ -71,6 +72,7 @@ def test_a_fit_warns_of_a_hidden_jump():
     assert any("gradient by speed disagrees" in str(w.message) for w in caught)
 
 
+@pytest.mark.slow
 def test_the_books_scheme_is_named():
     check = ebt.check_gradients(Declared(), TIMES, ["ripe", "eggs"], scheme="book")
     assert causes(check) == {"ripe": "book scheme"}
