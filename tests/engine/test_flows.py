@@ -181,6 +181,45 @@ def test_a_stage_that_a_flow_should_leave_empty_does_not_keep_a_run_from_its_acc
     assert run["sea_number_young"].max() < 1e-3 * run["sea_number"].max()
 
 
+class Growing(ebt.Population):
+    i_state = {"size": ""}
+    speed = 1.0
+
+    def birth(self, env):
+        return {"size": 0.0}
+
+    def stages(self):
+        return [ebt.Stage("young"), ebt.Stage("adult", "size", above=1.0, for_good=True)]
+
+    def growth(self, i, env):
+        return {"size": self.speed if i.young else 0.0}
+
+    def inflow(self, env):
+        return self.speed
+
+    def flows(self):
+        return [ebt.Flow(rate=0.5, to="stunted")] if self.speed else []
+
+
+class Stunted(Growing):
+    speed = 0.0
+
+
+class Stunting(ebt.Model):
+    def populations(self):
+        return {"healthy": Growing(), "stunted": Stunted()}
+
+    def start(self):
+        return {name: {"number": 0.0, "size": 0.0} for name in ("healthy", "stunted")}
+
+
+def test_those_who_stop_growing_on_arrival_stay_short_of_the_threshold():
+    times = np.arange(1.0, 5.0)
+    run = ebt.simulate(Stunting(), [0, *times], cycle=0.15, capacity=48)
+    right = (1 - np.exp(-0.5)) * (times - 1) + 2 * np.exp(-0.5) - 1
+    assert relative_error(run["stunted_number_young"][1:], right) < 1e-3
+
+
 class Tagged(ebt.Model):
     """Fish are tagged at a rate, and the time since then is counted."""
 

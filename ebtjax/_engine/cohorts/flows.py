@@ -16,12 +16,13 @@ import jax.numpy as jnp
 from ..._model.blueprint import Blueprint, PopulationBlueprint
 from ..._model.rules import VALUE
 from ..shapes import Scalar, Slots, Values
-from .arrays import Cohorts, is_first_slot, select, signed_root
+from .arrays import Cohorts, is_first_slot, leading_side, select, signed_root
 from .census import Census
 from .effects import changed
 from .group import Group, plus
 from .overrun import Lapse, advanced
 from .routes import Arrivals, Route, by_slot, on_arrival
+from .shares import share_past
 from .transit import Outlook, Stay, defined, stays, with_loss
 
 Channel = tuple[int, int]  # a flow, and the array of cohorts to which its takers belong by now
@@ -83,9 +84,12 @@ def flow_delivery(
     groups = _with_stand_ins(own_groups(census, route.source), earlier)
     movers, drifts = [], []
     for group, before, number in zip(groups, _with_stand_ins(earlier), departed, strict=True):
-        now = _taking(group, route, group.cohorts.state)
-        then = _rewound(group, now, _taking(before, route, before.cohorts.state), lapse.length)
-        last = _converted(group, route, group.cohorts._replace(state=now))
+        part = _still_in_regime(group)
+        shift = {name: x - group.cohorts.state[name] for name, x in part.state.items()}
+        now = _taking(group, route, part.state)
+        then = _taking(before, route, advanced(before.cohorts.state, 1.0, shift))
+        then = _rewound(group, now, then, lapse.length)
+        last = _converted(group, route, part._replace(state=now))
         first = before.blended(("flow arrival", route.position))(then)
         movers.append(Cohorts(number, first, last.width))
         units = census.blueprint.layout.populations[route.target].declared
@@ -146,6 +150,27 @@ def _arrivals_now(
 
 def _converted(group: Group, route: Route, cohorts: Cohorts) -> Cohorts:
     return changed(group.blended(("flow arrival", route.position)), cohorts)
+
+
+def _still_in_regime(group: Group) -> Cohorts:
+    """The part of each cohort that stands for those who left before they crossed a threshold.
+
+    The whole would carry some of them over it, though they may grow no further where they arrive.
+    """
+    first, last, edges = group.home.start, group.home[-1], []
+    if not group.are_points and last < group.blueprint.stages[-1]:
+        edges.append((last, 1.0))
+    if not group.are_points and first > 0 and not group.layout.thresholds[first - 1].for_good:
+        edges.append((first - 1, -1.0))
+    for position, outwards in edges:
+        distance, width = (outwards * x for x in group.distance(position))
+        gone = share_past(distance, width)
+        part = group.cohorts.slice(-leading_side(width) * gone / 2, 1 - gone)
+        state = group.confine(part.state, position, past=outwards < 0)
+        group = Group(
+            group.census, group.key, group.cohorts._replace(state=state, width=part.width)
+        )
+    return group.cohorts
 
 
 def _taking(group: Group, route: Route, state: Values) -> Values:
