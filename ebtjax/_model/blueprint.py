@@ -171,7 +171,7 @@ class Blueprint:
     def least_stage(self, population: str) -> float:
         """The share of a population that a stage is taken to hold at least, in judging errors.
 
-        A flow out of one stage spills a few, of second order, into a stage that should stay empty.
+        A flow out of one stage may spill a few into a stage that should stay empty.
         """
         is_spilt = any(
             flow.to == population and "stage" in own.reads["flow", k].individual

@@ -205,17 +205,33 @@ class Stunted(Growing):
     speed = 0.0
 
 
+class Outgrowing(Growing):
+    """Here the stage changes no growth, and only the young are at risk."""
+
+    def stages(self):
+        return [ebt.Stage("young"), ebt.Stage("adult", "size", above=1.0)]
+
+    def growth(self, i, env):
+        return {"size": 1.0}
+
+    def flows(self):
+        return [ebt.Flow(rate=lambda i, env: 0.5 if i.young else 0.0, to="stunted")]
+
+
 class Stunting(ebt.Model):
+    outgrown: bool = ebt.option(False, "whether adults are safe")
+
     def populations(self):
-        return {"healthy": Growing(), "stunted": Stunted()}
+        return {"healthy": Outgrowing() if self.outgrown else Growing(), "stunted": Stunted()}
 
     def start(self):
         return {name: {"number": 0.0, "size": 0.0} for name in ("healthy", "stunted")}
 
 
-def test_those_who_stop_growing_on_arrival_stay_short_of_the_threshold():
+@pytest.mark.parametrize("outgrown", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_those_who_stop_growing_on_arrival_stay_short_of_the_threshold(outgrown):
     times = np.arange(1.0, 5.0)
-    run = ebt.simulate(Stunting(), [0, *times], cycle=0.15, capacity=48)
+    run = ebt.simulate(Stunting(outgrown=outgrown), [0, *times], cycle=0.15, capacity=48)
     right = (1 - np.exp(-0.5)) * (times - 1) + 2 * np.exp(-0.5) - 1
     assert relative_error(run["stunted_number_young"][1:], right) < 1e-3
 

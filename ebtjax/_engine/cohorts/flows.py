@@ -84,7 +84,7 @@ def flow_delivery(
     groups = _with_stand_ins(own_groups(census, route.source), earlier)
     movers, drifts = [], []
     for group, before, number in zip(groups, _with_stand_ins(earlier), departed, strict=True):
-        part = _still_in_regime(group)
+        part = _takers(group, route)
         shift = {name: x - group.cohorts.state[name] for name, x in part.state.items()}
         now = _taking(group, route, part.state)
         then = _taking(before, route, advanced(before.cohorts.state, 1.0, shift))
@@ -152,12 +152,13 @@ def _converted(group: Group, route: Route, cohorts: Cohorts) -> Cohorts:
     return changed(group.blended(("flow arrival", route.position)), cohorts)
 
 
-def _still_in_regime(group: Group) -> Cohorts:
-    """The part of each cohort that stands for those who left before they crossed a threshold.
+def _takers(group: Group, route: Route) -> Cohorts:
+    """The part of each cohort that is still in its regime, and in the stages that take the flow.
 
-    The whole would carry some of them over it, though they may grow no further where they arrive.
+    The whole would carry some over a threshold, though they may grow no further where they arrive.
     """
-    first, last, edges = group.home.start, group.home[-1], []
+    stages, edges = group.blueprint.flows[route.position].stages, []
+    first, last = max(group.home.start, min(stages)), min(group.home[-1], max(stages))
     if not group.are_points and last < group.blueprint.stages[-1]:
         edges.append((last, 1.0))
     if not group.are_points and first > 0 and not group.layout.thresholds[first - 1].for_good:
