@@ -8,6 +8,8 @@ from ebtjax._cli import main
 FILLING = """
 import ebtjax as ebt
 
+pytestmark = pytest.mark.slow
+
 class Filling(ebt.Model):
     rate: float = 1.0
     environment = {"x": ""}

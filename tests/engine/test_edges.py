@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import ebtjax as ebt
 
+pytestmark = pytest.mark.slow
+
 
 class Ageing(ebt.Model):
     i_state = {"age": "y"}
@@ -23,7 +25,6 @@ class Ageing(ebt.Model):
         return {"age": 1.0}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("is_pulsed", [False, True])
 def test_merged_cohorts_stay_below_the_asymptote(is_pulsed):
     class Fish(ebt.Model):
@@ -84,7 +85,6 @@ def test_each_state_at_birth_has_its_own_slots_and_a_crowded_start_is_merged():
         assert run["squares"][1] == pytest.approx(np.sum((ages + 1) ** 2), rel=error)
 
 
-@pytest.mark.slow
 def test_derivatives_at_a_full_harvest_and_of_an_absent_species():
     class Harvested(Ageing):
         share: float = 1.0
@@ -143,7 +143,6 @@ def test_births_that_stop_with_the_season_end_their_cohort():
     assert run["number_young"][1] == pytest.approx(0.01, rel=1e-6)
 
 
-@pytest.mark.slow
 def test_growth_from_a_tiny_egg_wherever_its_parent_matures():
     class Volume(ebt.Model):
         puberty: float = 0.002

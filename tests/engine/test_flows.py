@@ -228,7 +228,8 @@ class Stunting(ebt.Model):
         return {name: {"number": 0.0, "size": 0.0} for name in ("healthy", "stunted")}
 
 
-@pytest.mark.parametrize("outgrown", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.slow
+@pytest.mark.parametrize("outgrown", [False, True])
 def test_those_who_stop_growing_on_arrival_stay_short_of_the_threshold(outgrown):
     times = np.arange(1.0, 5.0)
     run = ebt.simulate(Stunting(outgrown=outgrown), [0, *times], cycle=0.15, capacity=48)
@@ -271,6 +272,7 @@ def test_the_second_solver_knows_flows():
     assert relative_error(check.reference["ill_number"], logistic(0.5, 0.2)) < check.accuracy < 1e-3
 
 
+@pytest.mark.slow
 def test_a_flow_and_a_pulse_split_cohorts_within_their_population():
     times = np.arange(11.0)
     run = ebt.simulate(Tagged(), times)

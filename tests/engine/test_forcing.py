@@ -58,6 +58,7 @@ def test_noise_has_its_mean_and_sd_and_is_held_between_draws(distribution):
     np.testing.assert_allclose(np.diff(run["water"]), 0.7 * run["rain"][:-1], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_noise_depends_on_seed_and_member_alone():
     model, times = Bucket(rain=ebt.Noise(0.0, 1.0, every=1.0)), np.arange(6.0)
     water = ebt.ensemble(model, 21, times, seed=5)["water"]

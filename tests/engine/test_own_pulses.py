@@ -172,6 +172,7 @@ class Hens(ebt.Model):
         return {"number": 1.0, "buffer": 0.0}
 
 
+@pytest.mark.slow
 def test_identical_individuals_lay_each_clutch_at_one_instant():
     def family(time, first_clutch):
         clutches = np.arange(first_clutch, time, 1 / 0.7)

@@ -117,6 +117,7 @@ def test_moving_and_stocking_cut_cohorts_at_the_threshold():
     assert slope == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_pulses_beside_continuous_births_and_two_states_at_birth():
     class Mixed(ebt.Model):
         i_state = {"age": "d"}

@@ -106,6 +106,7 @@ def test_zero_mortality_over_a_long_run_loses_nobody():
     assert grazing == pytest.approx(0.5 * food * (1 - food / 0.25), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("merge", ["age", "similar"])
 @pytest.mark.parametrize(("count", "size"), [(1e12, 1e-6), (1e-12, 1e-6), (1e-12, 1e6)])
 def test_no_cut_off_assumes_a_unit(count, size, merge):
@@ -210,6 +211,7 @@ def test_density_start_cohorts_and_histogram():
     assert list(run.to_pandas().columns[:3]) == ["time", "food", "number"]
 
 
+@pytest.mark.slow
 def test_simulation_and_gradient_lower_for_cuda_without_callbacks():
     def mean_number(mu):
         return ebt.simulate(daphnia(mu=mu), DAYS)["number"].mean()

@@ -7,6 +7,8 @@ from scipy.integrate import solve_ivp
 import ebtjax as ebt
 from ebtjax.models import Daphnia
 
+pytestmark = pytest.mark.slow
+
 
 class Logistic(ebt.Model):
     rate: float = 1.0
@@ -50,7 +52,6 @@ def test_an_adaptive_solver_meets_its_tolerance_in_any_unit():
     assert run["x"][1] == pytest.approx(1e-12 / (1 + 9 * np.exp(-8)), rel=1e-8, abs=0)
 
 
-@pytest.mark.slow
 def test_a_stiff_model_fails_loudly_unless_the_solver_is_implicit():
     """Fast regrowth pins the food to K, so the consumers live in a constant environment."""
     stiff, times = Daphnia(rho=1e5, r_m=0.0, nu=0.001), np.arange(4.0)
@@ -70,7 +71,6 @@ def test_a_solver_that_gives_up_stalls_no_other_member():
     np.testing.assert_allclose(runs["x"][1], 1 / (1 + 9 * np.exp(-runs.times)), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_gradients_through_a_stock_solver():
     def last(rate):
         return ebt.simulate(Logistic(rate=rate), [0, 2], solver="tsit5", cycle=2, max_steps=16)[

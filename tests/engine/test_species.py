@@ -286,6 +286,7 @@ def test_populations_are_stacked_only_where_that_changes_nothing(kind, rival, is
     np.testing.assert_allclose([runs[f"{name}_number"][1, 1] for name in "abc"], left)
 
 
+@pytest.mark.slow
 def test_a_start_with_species_is_read_from_a_table(tmp_path):
     path = tmp_path / "start.csv"
     path.write_text("flea_species,flea_number,flea_length\nlarge,2,1\nsmall,5,2\n", "utf-8")

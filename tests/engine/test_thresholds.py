@@ -9,6 +9,8 @@ from scipy.integrate import dblquad, quad
 import ebtjax as ebt
 from ebtjax._engine.cohorts.shares import share_trend
 
+pytestmark = pytest.mark.slow
+
 
 class Bertalanffy(ebt.Model):
     """Growth towards length 3 from length 1, with mortality that jumps at l_j."""
@@ -91,7 +93,6 @@ def exact_lengths(kind, l_j, time):
     return founder, juveniles + integral(as_adult, mature, oldest)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", LENGTH_AS_ADULT)
 def test_crossings_and_their_gradients(kind):
     times = np.array([0, 1.5, 3.0])
@@ -114,7 +115,6 @@ def test_crossings_and_their_gradients(kind):
             np.testing.assert_allclose(slope, expected_slope, rtol=3e-2, atol=1e-12)
 
 
-@pytest.mark.slow
 def test_second_derivatives_through_a_crossing():
     class Founder(Bertalanffy):
         def inflow(self, env):
@@ -179,7 +179,6 @@ def test_growth_that_pushes_back_from_both_sides_is_reported():
         ebt.simulate(Stuck(), [0, 1, 2], start={"number": 1, "length": 0.005})
 
 
-@pytest.mark.slow
 def test_rates_that_are_undefined_outside_their_stage():
     class Root(Bertalanffy):
         def mortality(self, i, env):
@@ -274,7 +273,6 @@ def test_those_born_just_before_a_window_closes_do_not_escape_it(kills):
     np.testing.assert_allclose(run["number_seed"], [1, 0, 10 / 3], atol=0.02)
 
 
-@pytest.mark.slow
 def test_a_steady_stream_passes_through_stages_that_are_shorter_than_a_step():
     class Moults(ebt.Model):
         i_state = {"age": "d"}

@@ -139,6 +139,7 @@ def test_an_accelerator_gets_large_chunks_that_fit_its_memory():
     assert chunk_for(gpu, 10**6, 10**7) * 10**7 < 2**30
 
 
+@pytest.mark.slow
 def test_a_chunk_is_sized_by_its_working_memory_though_only_a_summary_is_kept():
     members, times = checked_members(Decay(), {"mu": np.ones(10**5)}), np.arange(10.0**5)
     sweep = Sweep(Decay(), members, times, summary=lambda run: {"last": run["number"][-1]})
@@ -166,6 +167,7 @@ assert len(jax.devices()) == 3 and np.array_equal(one, three) and one.std() > 0
     subprocess.run([sys.executable, "-c", script], check=True, env=environment)
 
 
+@pytest.mark.slow
 def test_negative_mortality_is_a_failure_unless_declared():
     class Slip(Decay):
         def mortality(self, i, env):

@@ -9,6 +9,8 @@ import ebtjax as ebt
 from ebtjax import plot
 from ebtjax._cli import main
 
+pytestmark = pytest.mark.slow
+
 NAMES, FIRST, TRUE = ["cod", "ling", "hake"], np.array([30.0, 20, 10]), np.array([0.3, 0.1, 0.5])
 TIMES = np.arange(6.0)
 EXACT = FIRST * np.exp(-TRUE * TIMES[:, None])
@@ -39,7 +41,6 @@ class Sea(ebt.Model):
         return {"fish": {"number": FIRST, "age": 0.0}}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("columns", "outputs"),
     [
@@ -57,7 +58,6 @@ def test_an_array_is_fitted_to_every_species(columns, outputs):
     np.testing.assert_allclose(errors, 0.1 / np.linalg.norm(TIMES), rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_one_species_is_observed_as_totals():
     totals = -np.diff(EXACT[:, 1]) / TRUE[1]
     data, names = (
@@ -69,7 +69,6 @@ def test_one_species_is_observed_as_totals():
     assert list(result.parameters.values()) == pytest.approx([0.1, 20], rel=1e-4)
 
 
-@pytest.mark.slow
 def test_the_likelihood_and_the_command_take_one_species(tmp_path, capsys):
     data = {"time": TIMES, "fish_number[hake]": EXACT[:, 2] + 0.1}
     found = ebt.likelihood(Sea(), data)({"mu": TRUE, "scale.fish_number[hake]": 0.2})
@@ -82,7 +81,6 @@ def test_the_likelihood_and_the_command_take_one_species(tmp_path, capsys):
     assert pd.read_csv(tmp_path / "e.csv")["estimate"][0] == pytest.approx(0.5, rel=1e-4)
 
 
-@pytest.mark.slow
 def test_sensitivities_and_the_check_know_the_species():
     result = ebt.sensitivity(Sea(mu=TRUE), TIMES, ["mu", "mu[0]"], outputs=["fish_number"])
     np.testing.assert_allclose(result["fish_number", "mu"], -TRUE * TIMES[:, None], rtol=1e-4)

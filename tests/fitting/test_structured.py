@@ -7,6 +7,8 @@ import pytest
 import ebtjax as ebt
 from ebtjax.models import Daphnia
 
+pytestmark = pytest.mark.slow
+
 FREE = ["mu", "K", "l_j"]
 
 
@@ -35,7 +37,6 @@ def derivatives(reference, output, name):
     return relative * ebt.simulate(model, times)[output] / reference["at"][name]
 
 
-@pytest.mark.slow
 def test_daphnia_passes_the_check(reference):
     model = Daphnia(resource="logistic", **reference["at"])
     assert ebt.check_gradients(model, np.arange(201.0), FREE).ok

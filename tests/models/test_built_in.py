@@ -9,8 +9,8 @@ from ebtjax import models
 from ebtjax._model.fields import parameters_of
 from ebtjax._verify import cases
 
-LARGE = ("seasonal-fish", "three-level", "lake", "disease", "standard-deb", "fish-community")
-NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name in LARGE)) for name in models.BUILT_IN]
+QUICK = ("daphnia", "coho", "chinook", "chinook-matrix", "exact-problem", "harvested-logistic")
+NAMES = [pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK)) for x in models.BUILT_IN]
 
 
 @pytest.mark.parametrize("name", NAMES)

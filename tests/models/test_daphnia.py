@@ -35,6 +35,7 @@ def test_standard_sweep_at_default_settings(sweep):
     assert errors.max() < 1e-2
 
 
+@pytest.mark.slow
 def test_halving_the_cycle_shows_second_order(sweep):
     members, solutions = sweep
     model, options = Daphnia(resource="logistic"), {"outputs": ["food", "number"], "capacity": 512}

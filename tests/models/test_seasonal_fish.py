@@ -6,6 +6,8 @@ from ebtjax._accuracy.measures import worst_error
 from ebtjax._verify import cases
 from ebtjax.models import SeasonalFish
 
+pytestmark = pytest.mark.slow
+
 CASE = cases()["seasonal-fish"]
 
 

@@ -36,6 +36,15 @@ def test_the_size_spectrum_holds_every_fish():
 
 
 @pytest.mark.slow
+def test_merging_the_giants_by_age_does_not_pass_in_silence():
+    """Their eggs are then off by half."""
+    with pytest.raises(ebt.SolverError, match="max_error"):
+        ebt.simulate(
+            FishCommunity(), range(6), settings=FishCommunity.settings.replace(merge="age")
+        )
+
+
+@pytest.mark.slow
 def test_the_stored_community_is_that_of_the_separate_program(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "reference/programs")
     found = importlib.import_module("fish_community").extrapolated(years=2)[-1]

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 PUBLISHED = HERE.parents[1] / "benchmarks/published"
 
@@ -29,7 +31,6 @@ def numbers(tree):
     return [x for x in jax.tree.leaves(tree) if not isinstance(x, str)]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["daphnia.json", "salmon.json"])
 def test_single_values(remade, name):
     ours, stored = (
@@ -44,7 +45,6 @@ def test_single_values(remade, name):
         assert numbers(ours[key]) == pytest.approx(numbers(part), rel=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "bound"),
     [

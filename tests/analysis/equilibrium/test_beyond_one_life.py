@@ -89,6 +89,53 @@ def test_an_epidemic_and_its_eigenvalues():
     assert np.abs(found.eigenvalues - roots[np.argmax(roots.imag)]).min() < 2e-3
 
 
+class Growing(ebt.Population):
+    i_state = {"size": ""}
+    speed = 1.0
+
+    def birth(self, env):
+        return {"size": 0.0}
+
+    def growth(self, i, env):
+        return {"size": self.speed}
+
+    def mortality(self, i, env):
+        return 0.5
+
+    def inflow(self, env):
+        return self.speed
+
+    @ebt.total()
+    def bulk(self, i, env):
+        return i.size
+
+    def flows(self):
+        return [ebt.Flow(rate=0.5, to="stunted")] if self.speed else []
+
+
+class Stunted(Growing):
+    speed = 0.0
+
+
+class Stunting(ebt.Model):
+    def populations(self):
+        return {"healthy": Growing(), "stunted": Stunted()}
+
+    def start(self):
+        """Nobody ever joins the stunted of the start."""
+        return {"healthy": {"number": 1.0, "size": 0.0}, "stunted": {"number": 1.0, "size": -3.0}}
+
+
+def test_those_who_stop_growing_on_arrival_have_a_stable_equilibrium():
+    """Both have the density exp(-size), and the stunted recover at their death rate."""
+    found = ebt.stability(Stunting(), cycle=0.125, capacity=32, tolerance=0.2)
+    ours = [
+        found.equilibrium[f"{n}_{x}"] for n in ("healthy", "stunted") for x in ("number", "bulk")
+    ]
+    assert ours == pytest.approx([1.0] * 4, rel=3e-3)
+    assert found.stable and found.eigenvalues[0] == pytest.approx(-0.5, rel=1e-2)
+
+
 class Harvested(ebt.Model):
     every = ebt.parameter(2.0, "", "between harvests")
     date = ebt.parameter(0.5, "", "of one of them")

@@ -11,8 +11,9 @@ from ebtjax._analysis.life_history.integration import Status, lifetimes
 from ebtjax._analysis.structure import structure_of
 from ebtjax.models import Daphnia
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
+
 def test_a_life_that_never_ends_is_soon_known_for_that(analysed):
     assert ebt.equilibrium(analysed.Eggs(first=0.9))["food"] == pytest.approx(1.5, rel=1e-9)
     structure, parameters = structure_of(analysed.Eggs())
@@ -20,7 +21,6 @@ def test_a_life_that_never_ends_is_soon_known_for_that(analysed):
     assert life.status[0] == Status.IMMORTAL and life.control.tries[0] < 40
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("mu", [0.01, 0.001])
 def test_daphnia_that_barely_matures(mu):
     """Its length then tends to l_j itself, so satiation is l_j / l_m and every adult is of l_j."""
@@ -66,7 +66,6 @@ class Shrinker(ebt.Model):
         return {"R": 0.1 * (self.R_max - env.R) - env.intake}
 
 
-@pytest.mark.slow
 def test_the_branch_on_which_individuals_would_shrink_is_kept():
     diagram = ebt.continuation(Shrinker(), {"R_max": (0.1, 2.0)}, stability=False)
     (empty,) = [branch for branch in diagram.branches if branch.absent]

@@ -6,6 +6,8 @@ from scipy.integrate import quad
 
 import ebtjax as ebt
 
+pytestmark = pytest.mark.slow
+
 
 class Pond(ebt.Model):
     """Fish that spawn each year from the age of one, in numbers that fall with crowding."""

@@ -7,6 +7,8 @@ from scipy.integrate import solve_ivp
 
 import ebtjax as ebt
 
+pytestmark = pytest.mark.slow
+
 
 def intake(half, food):
     return half**0.5 * food / (half + food)
@@ -37,7 +39,6 @@ class Grazer(ebt.Model):
         return {"food": env.food * (1 - env.food / 1.2) - env.number * intake(self.half, env.food)}
 
 
-@pytest.mark.slow
 def test_fitness_on_a_cycle():
     """At the unstable equilibrium both signs would be the other way."""
     mutants = np.array([0.2, 0.5])
@@ -84,7 +85,6 @@ class Annual(ebt.Model):
         return [ebt.Pulse(**when, survival=0.5), ebt.Pulse(**when, offspring=spawn, survival=0.0)]
 
 
-@pytest.mark.slow
 def test_a_mutant_sees_the_pulses_in_the_order_that_the_resident_does():
     """The harvest leaves ln 3 residents, so the mutant multiplies by eggs / 2 × 3^-crowding."""
     found = ebt.invasion_fitness(Annual(), {"eggs": 5.0, "crowding": 0.5})

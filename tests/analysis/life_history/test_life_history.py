@@ -102,6 +102,7 @@ def test_derivatives_see_the_threshold():
         jax.grad(reverse)(1.4)
 
 
+@pytest.mark.slow
 def test_medfly_matches_pspmanalysis_and_quadrature():
     life = ebt.life_history(Medfly())
     assert life.growth_rate == pytest.approx(0.41905662, abs=1e-8)
@@ -128,6 +129,7 @@ def test_chinook_multiplier(salmon_reference):
     assert pytest.approx(expected["R0"], rel=1e-9) == life.R0
 
 
+@pytest.mark.slow
 def test_coho_spawn_at_the_age_of_their_threshold():
     life = ebt.life_history(Coho())
     assert pytest.approx(100 * np.exp(-4.4), rel=1e-9) == life.R0
@@ -188,6 +190,7 @@ def test_several_states_at_birth_in_any_unit(unit):
     assert life.to_pandas([0.0])["reproductive_value"][0] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_hidden_jump_gets_no_derivatives():
     with pytest.raises(ebt.InputError, match=r"jumps at age 3\.5"):
         ebt.life_history(Morphs(hidden=0.1)).derivatives()

@@ -7,6 +7,8 @@ from scipy.special import lambertw
 import ebtjax as ebt
 from ebtjax.models import Blowfly, Daphnia, LotkaVolterra
 
+pytestmark = pytest.mark.slow
+
 
 def test_daphnia_matches_the_reference(daphnia_reference):
     for case in daphnia_reference["equilibria"]:
