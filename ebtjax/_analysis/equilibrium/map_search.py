@@ -112,7 +112,8 @@ def _solve(period_map: PeriodMap, parameters: Parameters, guess: Vector) -> Answ
         following = jnp.where(is_over, OVER, following)
         return Search(new, notes=crowd, attempt=following, merit=new.rank, overrules=overrules)
 
-    first = jnp.asarray(_PINNED if is_linear and not period_map.may_be_empty.any() else 0)
+    is_unregulated = is_linear and is_lineage.any() and not period_map.may_be_empty.any()
+    first = jnp.asarray(_PINNED if is_unregulated else 0)
     values = jnp.full(period_map.size + len(period_map.outputs), jnp.nan)
     search = Search(Answer(values=values, details=slopes), notes=_Crowd(usual), attempt=first)
     return multi_start(next_attempt, search).best
