@@ -37,27 +37,28 @@ _DISEASE_START = {
         ],
     },
 }  # fmt: skip
-# Its output every 10 days from then on; good to about 3e-3.
+# Every 10 days from then on, by a separate program on grids that is extrapolated to no step; good
+# to 1e-4. EBTtool's own output is 3.3e-3 off this in the biomass of the infected.
 _DISEASE = {
     "R": [
-        1.24063, 1.18502, 1.11316, 1.1362, 1.27772, 1.24295, 1.12516, 1.16187, 1.27004, 1.23157,
-        1.14629,
+        1.24063, 1.18497, 1.11315, 1.13628, 1.27723, 1.2431, 1.12548, 1.16155, 1.2694, 1.23196,
+        1.14675,
     ],
     "S_number": [
-        56.8808, 66.4646, 56.0256, 41.7645, 47.3742, 59.3223, 51.9072, 42.0759, 46.6765, 56.4041,
-        50.4895,
+        56.8808, 66.4498, 56.0122, 41.7484, 47.303, 59.2398, 51.8838, 42.0557, 46.5742, 56.2928,
+        50.4631,
     ],
     "I_number": [
-        14.2068, 17.3381, 18.4261, 16.2692, 15.0901, 16.6251, 17.3189, 15.745, 14.949, 16.2469,
-        16.6936,
+        14.2068, 17.3376, 18.4229, 16.2651, 15.0868, 16.6176, 17.3139, 15.7464, 14.9494, 16.2404,
+        16.6928,
     ],
     "S_biomass": [
-        42.3295, 36.9515, 33.4859, 31.8863, 31.0065, 30.3345, 30.0562, 30.0223, 29.8534, 29.5636,
-        29.5857,
+        42.3302, 36.949, 33.4819, 31.8796, 30.9887, 30.3061, 30.0276, 29.9946, 29.8197, 29.5233,
+        29.5465,
     ],
     "I_biomass": [
-        0.443677, 4.21266, 5.80553, 6.27392, 6.559, 6.88945, 6.98333, 6.93218, 7.02194, 7.21485,
-        7.16423,
+        0.443698, 4.21533, 5.80951, 6.28, 6.57261, 6.90793, 7.00024, 6.94905, 7.04289, 7.23887,
+        7.18658,
     ],
 }  # fmt: skip
 # Each species' biomass in mg/m³ after 2, 4 and 6 years, by a separate NumPy program; good to 1e-4.
@@ -75,8 +76,8 @@ def cases() -> dict[str, Case]:
     deb = models.StandardDEB()
     return {
         "disease": Case(
-            model=models.Disease(), against="a run of EBTtool", start=_DISEASE_START,
-            every=10.0, until=100.0, bound=3e-3, is_rough=True, answer=lambda times: _DISEASE,
+            model=models.Disease(), against="a separate program on grids", start=_DISEASE_START,
+            every=10.0, until=100.0, bound=1e-3, answer=lambda times: _DISEASE,
         ),
         "standard-deb": Case(
             model=deb, against="equilibrium, by SciPy", every=100.0, until=300.0, bound=1e-3,
