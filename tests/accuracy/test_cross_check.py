@@ -15,6 +15,8 @@ from ebtjax._accuracy.second_solver.system import Problem
 from ebtjax._cli import main
 from ebtjax.models import HarvestedLogistic
 
+pytestmark = pytest.mark.slow
+
 ONE = {"number": 1.0, "age": 0.0}
 
 

@@ -5,10 +5,10 @@ import pytest
 
 from ebtjax._cli import main
 
+pytestmark = pytest.mark.slow
+
 FILLING = """
 import ebtjax as ebt
-
-pytestmark = pytest.mark.slow
 
 class Filling(ebt.Model):
     rate: float = 1.0

@@ -5,6 +5,8 @@ import pytest
 
 import ebtjax as ebt
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.arange(0.0, 21.0)
 
 
@@ -64,7 +66,6 @@ def test_a_hidden_jump_is_found_with_its_line():
     assert "jnp.where(i.length > self.ripe" in check.message and "ebt.Stage" in repr(check)
 
 
-@pytest.mark.slow
 def test_a_fit_warns_of_a_hidden_jump():
     data = {"time": TIMES, "number": np.exp(0.14 * TIMES)}
     with pytest.warns(UserWarning) as caught:
@@ -72,7 +73,6 @@ def test_a_fit_warns_of_a_hidden_jump():
     assert any("gradient by speed disagrees" in str(w.message) for w in caught)
 
 
-@pytest.mark.slow
 def test_the_books_scheme_is_named():
     check = ebt.check_gradients(Declared(), TIMES, ["ripe", "eggs"], scheme="book")
     assert causes(check) == {"ripe": "book scheme"}
