@@ -72,10 +72,8 @@ def _solve(period_map: PeriodMap, parameters: Parameters, guess: Vector) -> Answ
         pins = jnp.where((count == _PINNED) & is_lineage, NEGLIGIBLE * (amounts @ usual), 0.0)
         no_one, nowhere = jnp.zeros(len(amounts), bool), jnp.zeros(period_map.size, bool)
         bare = MapStart(point=usual, pins=pins, fixed=nowhere, crowd=no_one, slopes=slopes)
-        plan = _WarmUp(*(jnp.asarray(column)[count] for column in zip(*_WARM_UPS, strict=True)))
-        start = bare._replace(
-            warm_up=plan.periods, is_damped=plan.is_damped, averaged=plan.averaged * is_autonomous
-        )
+        periods, is_damped, lives = (jnp.asarray(x)[count] for x in zip(*_WARM_UPS, strict=True))
+        start = bare._replace(warm_up=periods, is_damped=is_damped, averaged=lives * is_autonomous)
         absent = (amounts @ best == 0) | (now.best.rank == Rank.SADDLE)
         crowd = jnp.where(jnp.any(absent & is_lineage), absent & is_lineage, absent)
         point = jnp.where(period_map.entries.T @ crowd > 0, usual, best)
