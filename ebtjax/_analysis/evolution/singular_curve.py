@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     import pandas
 
 _LEAST_VALUE = 1e-2  # of its range: the size that a parameter near zero is taken to have
+_ASIDE = (0.0, 1e-5, 1e-4, 1e-3, 1e-2)  # shares of a step
 _AT_BOUND = 1e-3  # of a trait's scale
 
 
@@ -258,7 +259,10 @@ class _StrategyProblem(CurveProblem):
         test = next(name for name in tests if getattr(before, name) * getattr(after, name) < 0)
 
         def point_at(share: float) -> CurvePoint:
-            point = {0.0: one, 1.0: other}.get(share) or between(system, one, other, share)
+            # Where it turns into a repeller, other curves branch off and Newton's method fails.
+            shares = (share + np.copysign(aside, 0.5 - share) for aside in _ASIDE)
+            points = filter(None, (between(system, one, other, float(x)) for x in shares))
+            point = {0.0: one, 1.0: other}.get(share) or next(points, None)
             if point is None:
                 raise SolverError(f"The curve is lost near {self.describe(one.position)}.")
             return point
