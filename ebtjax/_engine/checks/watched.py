@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from ..._model.layout import PopulationLayout
 from ..._model.numbers import float_type, ratio
 from ..cohorts.arrays import World, is_first_slot
-from ..compiling.fusion import computed_once, largest, row_totals, total
+from ..cohorts.species import sum_by_rows
+from ..compiling.fusion import computed_once, largest, total
 from ..integration.integrate import Solved
 from ..program import Program
 from ..shapes import Scalar
@@ -107,7 +108,7 @@ def number_in(program: Program, watched: Watched, own: PopulationLayout) -> Arra
 
 def _totals(own: PopulationLayout, values: Array) -> Array:
     """Each species is judged by itself, however rare or small it is."""
-    return row_totals(values.reshape(len(own.species), -1))[:, 0] if own.species else total(values)
+    return sum_by_rows(values, len(own.species)) if own.species else total(values)
 
 
 def _largest(own: PopulationLayout, arrays: list[Array]) -> Array:

@@ -28,6 +28,11 @@ def for_cohorts(values: Array, species: Slots) -> Array:
 def sum_by_species(values: Slots, species: Slots, count: int) -> Array:
     if species.ndim < 2:
         return jax.ops.segment_sum(values, species.astype(jnp.int32), count)
+    return sum_by_rows(values, count)
+
+
+def sum_by_rows(values: Slots, count: int) -> Array:
+    """Each species' sum, of a population's own arrays."""
     return row_totals(values.reshape(count, -1))[:, 0]
 
 
